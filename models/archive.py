@@ -1,0 +1,57 @@
+"""Reading an .npz from anywhere: no pickles, and no allocation before the sizes are known."""
+
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Collection
+from lzma import LZMAError
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from oche.models.errors import OcheError
+from oche.models.limits import MAX_HISTORY_BYTES
+
+# All that zipfile, its codecs and NumPy's header parser raise on a damaged file.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, LZMAError, tokenize.TokenError,
+    EOFError, OSError, OverflowError, RuntimeError, SyntaxError, TypeError, ValueError,
+)  # fmt: skip
+
+
+def read_arrays(path: Path, keys: Collection[str]) -> dict[str, NDArray[Any]]:
+    """Those of `keys` that the archive holds. Other members are never opened."""
+    if not path.is_file():
+        raise OcheError(f"cannot read {path}: {'it is not a file' if path.exists() else 'no such file'}")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > MAX_HISTORY_BYTES:
+                raise OcheError(
+                    f"it unpacks to {unpacked / 2**30:.1f} GB, over the limit of {MAX_HISTORY_BYTES // 2**30} GB"
+                )
+            arrays = {}
+            for member in archive.infolist():
+                if (key := member.filename.removesuffix(".npy")) in keys:
+                    with archive.open(member) as file:
+                        arrays[key] = _read_array(key, file, member.file_size)
+            return arrays
+    except OcheError as error:
+        raise OcheError(f"{path}: {error}") from None
+    except _DAMAGE as error:
+        raise OcheError(f"{path} is not a readable .npz file: {error}") from None
+
+
+def _read_array(key: str, file: IO[bytes], size: int) -> NDArray[Any]:
+    major, _ = npy.read_magic(file)
+    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise OcheError(f"{key!r} holds pickled Python objects, which are never loaded; save plain arrays")
+    if math.prod(shape) * max(dtype.itemsize, 1) > size:
+        raise OcheError(f"{key!r} claims the shape {shape}, which is more than the file holds")
+    file.seek(0)
+    return np.asarray(npy.read_array(file, allow_pickle=False))

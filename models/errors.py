@@ -1,0 +1,58 @@
+"""The package's own error and warning, and the checks on names and counts that raise them."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+
+class OcheError(ValueError):
+    """A mistake in what the user gave. The message names the cause."""
+
+
+class OcheWarning(UserWarning):
+    """A result was produced, but there is reason to doubt it."""
+
+
+def nearest(word: str, options: Iterable[str]) -> str:
+    """The option that is spelled most like `word`."""
+    return difflib.get_close_matches(word, list(options), n=1, cutoff=0.0)[0]
+
+
+def choose(kind: str, name: object, options: Iterable[str]) -> str:
+    """The option that `name` stands for, whatever its letter case."""
+    names = list(options)
+    wanted = str(name).strip().lower().replace("_", "-")
+    if wanted not in names:
+        raise OcheError(
+            f"unknown {kind} {name!r}; did you mean {nearest(wanted, names)!r}? Choices: {', '.join(names)}"
+        )
+    return wanted
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """`value` as an int, refused unless it is a whole number from `low` to `high`."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise OcheError(f"{name} must be a whole number, not {value!r}")
+    if not low <= int(value) <= high:
+        raise OcheError(f"{name} must be from {low:,} to the limit of {high:,}, not {value}")
+    return int(value)
+
+
+def positive(name: str, value: object) -> float:
+    """`value` as a float, refused unless it is finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise OcheError(f"{name} must be a finite number above zero, not {value!r}")
+    return float(value)
+
+
+def check_version(what: str, found: object, known: int) -> None:
+    """Refuse a stored format that this release cannot read."""
+    version = whole(f"format_version of {what}", found, 1, 2**63)
+    if version > known:
+        raise OcheError(
+            f"{what} has format version {version}, which is newer than this release reads ({known}); "
+            "upgrade oche"
+        )

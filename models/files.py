@@ -1,0 +1,108 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import csv
+import io
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from oche.models.errors import OcheError, check_version
+from oche.models.limits import MAX_RECORD_BYTES
+
+PathLike = str | os.PathLike[str]
+PARTIAL_PREFIX = ".partial-"
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, with plain newlines."""
+    try:
+        too_large = path.stat().st_size > limit
+        with path.open("rb") as file:
+            data = b"" if too_large else file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise OcheError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if too_large or len(data) > limit:
+        raise OcheError(f"{path} is larger than the limit of {limit // 2**20} MB")
+    return _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if 0 in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # Some legacy code page. Keys and numbers are ASCII in all of them, and a misread path is not found.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def check_writable(path: Path, *, overwrite: bool) -> None:
+    """Refuse an output file that cannot or must not be written, before the work that fills it."""
+    if path.is_dir():
+        raise OcheError(f"{path} is a folder; give a file name")
+    if path.exists() and not overwrite:
+        raise OcheError(f"{path} already exists; choose another name or pass --force")
+    if not path.parent.is_dir():
+        raise OcheError(f"cannot write {path}: there is no folder {path.parent}")
+    if not os.access(path.parent, os.W_OK):
+        raise OcheError(f"cannot write {path}: its folder is read-only")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which replaces `path` only if the block succeeds."""
+    scratch = path.with_name(f"{PARTIAL_PREFIX}{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise OcheError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        if os.path.lexists(scratch):
+            scratch.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> None:
+    """Write CSV. The columns are the first row's keys unless they are given."""
+    buffer = io.StringIO()
+    writer = csv.DictWriter(buffer, list(columns or rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_text(path, buffer.getvalue())
+
+
+def write_record(path: Path, version: int, record: Mapping[str, object]) -> None:
+    """Write a JSON object under its format version. Floats read back exactly."""
+    write_text(path, json.dumps({"format_version": version, **record}) + "\n")
+
+
+def read_record(path: Path, version: int, keys: Sequence[str] = ()) -> dict[str, Any]:
+    """Read a JSON object of at most this format version, which must hold `keys`."""
+    text = read_text(path, MAX_RECORD_BYTES)
+    try:
+        record = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise OcheError(f"{path} is not valid JSON: {error}") from None
+    if not isinstance(record, dict):
+        raise OcheError(f"{path} must hold a JSON object")
+    check_version(str(path), record.pop("format_version", 1), version)
+    for key in keys:
+        if key not in record:
+            raise OcheError(f"{path} lacks the key {key!r}")
+    return record

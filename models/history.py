@@ -1,0 +1,140 @@
+"""The record of a batch of throws. docs/formats.md gives the meaning of each key."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from oche.models.archive import read_arrays
+from oche.models.arrays import Array, Integers
+from oche.models.errors import OcheError, check_version
+from oche.models.files import PathLike, atomic
+
+FORMAT_VERSION = 1
+_TEXTS = ("task", "urdf")
+_POSITIVE = ("dt", "policy_scale", "miss_scale", "release_time")
+
+
+def _key(shape: str = "") -> Any:
+    """A key that a log may lack. Sizes: N throws, T steps, J joints, P parameters, M noise matrices."""
+    return field(default=None, repr=False, metadata={"shape": tuple(shape.split())})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class History:
+    """Logged throws of one policy. A key that the log lacks is `None`; entries after release are zero."""
+
+    format_version: int = FORMAT_VERSION
+    dt: float = _key()
+    policy: Array = _key("P")
+    steps: Integers = _key("N")
+    release_time: Array = _key("N")
+    q: Array = _key("N T+1 J")
+    qd: Array = _key("N T+1 J")
+    u: Array = _key("N T J")
+    noise: Array = _key("N T J")
+    torque: Array = _key("N T J")
+    release_position: Array = _key("N 3")
+    release_velocity: Array = _key("N 3")
+    miss: Array = _key("N")
+    response: Array = _key("N")
+    du_dpi: Array = _key("T J P")
+    gain: Array = _key("J 2J")
+    dmiss_dx: Array = _key("N 2J")
+    noise_c: Array = _key("M J J")
+    noise_sigma0: Array = _key("J J")
+    noise_sensor: Array = _key("J J")
+    release_mean: float = _key()
+    release_sigma: float = _key()
+    policy_scale: Array = _key("P")
+    miss_scale: float = _key()
+    task: str = _key()
+    urdf: str = _key()
+    seed: int = _key()
+
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            if value is not None and not isinstance(value, str | float | int):
+                object.__setattr__(self, key, _plain(key, value))
+
+    def require(self, *keys: str, optional: tuple[str, ...] = ()) -> None:
+        """Refuse the log unless these keys are present, finite and of shapes that agree."""
+        for key in keys:
+            if getattr(self, key) is None:
+                raise OcheError(f"the history lacks the key {key!r}")
+        present = [key for key in (*keys, *optional) if getattr(self, key) is not None]
+        numeric = {key: np.asarray(getattr(self, key)) for key in present if key not in _TEXTS}
+        for key in present:
+            if key in _TEXTS and not isinstance(getattr(self, key), str):
+                raise OcheError(f"{key!r} in the history must be text")
+        sizes = _agreed_sizes(numeric)
+        for key, array in numeric.items():
+            if array.dtype.kind not in "iuf":
+                raise OcheError(f"{key!r} in the history must hold real numbers, not {array.dtype}")
+            if not np.isfinite(array).all():
+                raise OcheError(f"{key!r} in the history holds a value that is not finite (NaN or infinity)")
+            if key in _POSITIVE and array.min() <= 0:
+                raise OcheError(f"{key!r} in the history must be above zero")
+        if "steps" in numeric:
+            most = sizes.get("T", np.inf)
+            if self.steps.dtype.kind != "i" or self.steps.min() < 1 or self.steps.max() > most:
+                raise OcheError(f"'steps' in the history must be whole numbers from 1 to T = {most}")
+
+    def save(self, path: PathLike) -> None:
+        """Write an .npz to exactly this path, whole or not at all."""
+        arrays: dict[str, Any] = {k: np.asarray(v, order="C") for k, v in vars(self).items() if v is not None}
+        with atomic(Path(path)) as scratch, scratch.open("wb") as file:
+            np.savez(file, **arrays)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read an .npz. Each key is checked when something asks for it."""
+        arrays: dict[str, Any] = read_arrays(Path(path), _SHAPES)
+        if not arrays:
+            raise OcheError(f"{path} holds none of the keys of a history")
+        history = cls(**arrays)
+        check_version(str(path), history.format_version, FORMAT_VERSION)
+        return history
+
+
+_SHAPES: dict[str, tuple[str, ...]] = {key.name: key.metadata.get("shape", ()) for key in fields(History)}
+_DERIVED = {"T+1": ("T", 1, 1), "2J": ("J", 2, 0)}
+
+
+def _plain(key: str, value: object) -> Any:
+    """A user's value in the type that the key has in our own logs, where it can be."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise OcheError(f"{key!r} in the history must be a rectangular array") from None
+    if not _SHAPES[key] and array.size == 1:
+        item = array.item()
+        return item.decode(errors="replace") if isinstance(item, bytes) else item
+    if array.dtype.kind not in "iuf":
+        return array
+    if key == "steps" and (
+        array.dtype.kind != "f" or np.all((abs(array) < 2**53) & (array == array.round()))
+    ):
+        return array.astype(np.int64, copy=False)
+    return array.astype(float, copy=False)
+
+
+def _agreed_sizes(arrays: dict[str, Any]) -> dict[str, float]:
+    """N, T, J, P and M as most arrays have them, so that an error blames the odd one out."""
+    votes: dict[str, list[float]] = {"3": [3]}
+    for key, array in arrays.items():
+        if array.ndim == len(_SHAPES[key]):
+            for symbol, size in zip(_SHAPES[key], array.shape):
+                base, factor, offset = _DERIVED.get(symbol, (symbol, 1, 0))
+                votes.setdefault(base, []).append((size - offset) / factor if symbol != "3" else 3)
+    sizes = {symbol: max(values, key=values.count) for symbol, values in votes.items()}
+    sizes |= {name: sizes[base] * k + offset for name, (base, k, offset) in _DERIVED.items() if base in sizes}
+    for key, array in arrays.items():
+        symbols = _SHAPES[key]
+        if array.shape != tuple(sizes.get(symbol) for symbol in symbols):
+            wanted = ", ".join(f"{s} = {sizes[s]:g}" if s in sizes and s != "3" else s for s in symbols)
+            raise OcheError(f"{key!r} in the history has the shape {array.shape}, but must be ({wanted})")
+        if array.size == 0 and key != "noise_c":
+            raise OcheError(f"{key!r} in the history is empty")
+    return {symbol: int(size) for symbol, size in sizes.items()}
