@@ -1,0 +1,137 @@
+"""The reference engine: an arm in a PyBullet client of its own, under torque control."""
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oche.models.arrays import Array
+from oche.models.chain import GRAVITY
+from oche.models.task import Task
+from oche.simulation.batch import CHANNELS, QD, Batch, Motion, Q
+from oche.simulation.bullet_urdf import Visuals, bullet_urdf, joint_label
+from oche.simulation.plant import control_law
+from oche.simulation.quiet import quiet
+
+with quiet():
+    import pybullet
+
+__all__ = ["BulletArm", "Client", "pybullet", "run"]
+
+
+class Client:
+    """A PyBullet world with gravity. It disconnects when closed or dropped."""
+
+    def __init__(self, mode: int = pybullet.DIRECT, options: str = "") -> None:
+        with quiet():
+            self.id: int = pybullet.connect(mode, options=options) if options else pybullet.connect(mode)
+        self.close = weakref.finalize(self, _disconnect, self.id)
+        # Its cache goes by file name and never frees what it holds.
+        pybullet.setPhysicsEngineParameter(enableFileCaching=0, physicsClientId=self.id)
+        pybullet.setGravity(0, 0, -GRAVITY, physicsClientId=self.id)
+
+    def load(self, urdf: str, position: Sequence[float], yaw: float = 0.0, fixed: bool = True) -> int:
+        """Add a body from URDF text, with the file's inertia and without Bullet's default damping."""
+        with tempfile.TemporaryDirectory() as folder, quiet():
+            path = Path(folder, "body.urdf")
+            path.write_text(urdf, encoding="utf-8")
+            body = pybullet.loadURDF(
+                str(path),
+                position,
+                pybullet.getQuaternionFromEuler((0, 0, yaw)),
+                useFixedBase=fixed,
+                flags=pybullet.URDF_USE_INERTIA_FROM_FILE,
+                physicsClientId=self.id,
+            )
+        pybullet.changeDynamics(
+            body, -1, linearDamping=0, angularDamping=0, maxJointVelocity=1e30, physicsClientId=self.id
+        )
+        return body
+
+
+def _disconnect(client: int) -> None:
+    if pybullet.isConnected(physicsClientId=client):
+        pybullet.disconnect(physicsClientId=client)
+
+
+class BulletArm:
+    """A task's arm in a client. `joints` are PyBullet's indices of the moving joints, root first."""
+
+    def __init__(self, task: Task, client: Client | None = None, visuals: Visuals | None = None) -> None:
+        self.task, self.client = task, client or Client()
+        chain, self._id = task.chain, self.client.id
+        self.body = self.client.load(bullet_urdf(chain, visuals), (0, 0, task.arm.base_height), chain.yaw)
+        found = {
+            pybullet.getJointInfo(self.body, index, physicsClientId=self._id)[1].decode(): index
+            for index in range(len(chain.robot.joints))
+        }
+        self.links = {joint.child: found[joint_label(i)] for i, joint in enumerate(chain.robot.joints)}
+        self.joints = [self.links[joint.child] for joint in chain.robot.joints if joint.axis is not None]
+        # Each joint is born with a velocity motor that would swallow small torques.
+        pybullet.setJointMotorControlArray(
+            self.body,
+            self.joints,
+            pybullet.VELOCITY_CONTROL,
+            forces=[0.0] * chain.joints,
+            physicsClientId=self._id,
+        )
+        self.set_time_step(task.controller.dt)
+        self.reset(task.start)
+
+    def reset(self, q: Array, qd: Array | None = None) -> None:
+        for joint, angle, speed in zip(self.joints, q, 0 * q if qd is None else qd):
+            pybullet.resetJointState(self.body, joint, angle, speed, physicsClientId=self._id)
+
+    def set_time_step(self, dt: float) -> None:
+        pybullet.setTimeStep(dt, physicsClientId=self._id)
+
+    def states(self) -> Sequence[Any]:
+        """A tuple a joint, which starts with its angle and speed."""
+        return pybullet.getJointStates(self.body, self.joints, self._id)
+
+    def state(self) -> Array:
+        """q and qd, shaped (2, J)."""
+        return np.array([joint[:2] for joint in self.states()]).T
+
+    def step(self, torques: Sequence[float]) -> None:
+        """Send the torques once and use them up, so that none is pending at a reset."""
+        pybullet.setJointMotorControlArray(
+            self.body, self.joints, pybullet.TORQUE_CONTROL, forces=torques, physicsClientId=self._id
+        )
+        pybullet.stepSimulation(self._id)
+
+
+@lru_cache(maxsize=4)
+def _loaded(task: Task, thread: int) -> BulletArm:
+    """One arm a task and thread, kept: creating and removing bodies leaks memory."""
+    return BulletArm(task)
+
+
+def run(task: Task, batch: Batch, logged: bool) -> Motion:
+    arm, law = _loaded(task, threading.get_ident()), control_law(task, task.kp, task.kd)
+    states, step = arm.states, arm.step
+    joints, throws = task.chain.joints, len(batch.steps)
+    final = np.empty((2, joints, throws))
+    log = np.zeros((CHANNELS, task.time_steps + 1 if logged else 0, joints, throws))
+    shared = batch.feedforward[..., 0].tolist() if batch.feedforward.shape[-1] == 1 else None
+
+    for i, steps in enumerate(batch.steps.tolist()):
+        feedforward = shared or batch.feedforward[:steps, :, i].tolist()
+        *normals, last = batch.normals[:steps, :, i].tolist()
+        values: list[float] = []
+        arm.reset(task.start)
+        arm.set_time_step(task.controller.dt)
+        for command, normal in zip(feedforward, normals):
+            step(law(states(), command, normal, values))
+        arm.set_time_step(batch.last_dt[i])
+        step(law(states(), feedforward[steps - 1], last, values))
+        final[..., i] = arm.state()
+        if logged:
+            log[:, :steps, :, i] = np.fromiter(values, float).reshape(steps, joints, -1).transpose(2, 0, 1)
+            log[Q : QD + 1, steps, :, i] = final[..., i]
+    return Motion(final, log)

@@ -1,0 +1,95 @@
+"""The paper's toy problem (2.1): one shot, whose angle and speed are disturbed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from numpy.typing import ArrayLike
+
+from oche.models.arrays import Array, flat_policy
+from oche.models.chain import GRAVITY
+from oche.models.errors import positive, whole
+from oche.models.history import History
+from oche.models.limits import MAX_HISTORY_BYTES
+from oche.simulation.noise import BLOCK, block_generator
+
+_NODES, _WEIGHTS = hermegauss(24)
+
+
+@dataclass(frozen=True)
+class Cannon:
+    """A policy is (angle in rad, speed in m/s). The noises are standard deviations; `target` is in m."""
+
+    target: float = 100.0
+    angle_noise: float = 0.1
+    speed_noise: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            positive(name, value)
+
+    @property
+    def initial_policy(self) -> Array:
+        return np.array([0.5, 28.0])
+
+    @property
+    def policy_scale(self) -> Array:
+        """With `miss_scale`, the units in which the arm's step sizes and k² serve here too."""
+        return np.array([1.0, np.sqrt(self.target)])
+
+    @property
+    def miss_scale(self) -> float:
+        return self.target / 5
+
+    def miss(self, shots: Array) -> Array:
+        """How far beyond the target shots (..., 2) land."""
+        return shots[..., 1] ** 2 * np.sin(2 * shots[..., 0]) / GRAVITY - self.target
+
+    def noise_blocks(self, throws: int, seed: int) -> Iterator[Array]:
+        for first in range(0, throws, BLOCK):
+            normals = block_generator(seed, first // BLOCK).standard_normal((BLOCK, 2))
+            yield normals[: throws - first] * (self.angle_noise, self.speed_noise)
+
+    def history(self, policy: Array, throws: int, seed: int) -> History:
+        """Shots as throws of one step, whose command is the policy."""
+        whole("logged shots", throws, 1, MAX_HISTORY_BYTES // 128)
+        noise = np.concatenate(list(self.noise_blocks(throws, seed)))
+        miss = self.miss(policy + noise)
+        return History(
+            dt=1.0,
+            policy=policy.copy(),
+            steps=np.ones(throws, np.int64),
+            release_time=np.ones(throws),
+            u=np.tile(policy, (throws, 1, 1)),
+            noise=noise[:, None],
+            miss=miss,
+            response=-(miss**2),
+            du_dpi=np.eye(2)[None],
+            noise_c=np.zeros((0, 2, 2)),
+            noise_sigma0=np.diag([self.angle_noise**2, self.speed_noise**2]),
+            noise_sensor=np.zeros((2, 2)),
+            release_mean=1.0,
+            release_sigma=0.0,
+            policy_scale=self.policy_scale,
+            miss_scale=self.miss_scale,
+            seed=seed,
+        )
+
+    def expected_response(self, policy: ArrayLike) -> float:
+        """E[−miss²] by Gauss–Hermite quadrature."""
+        shots, weights = self._quadrature(policy)
+        return -float(weights @ self.miss(shots) ** 2)
+
+    def gradient(self, policy: ArrayLike) -> Array:
+        """The exact gradient of `expected_response`."""
+        shots, weights = self._quadrature(policy)
+        angle, speed = shots.T
+        slope = 2 * speed * np.array([speed * np.cos(2 * angle), np.sin(2 * angle)]) / GRAVITY
+        return -2 * slope @ (weights * self.miss(shots))
+
+    def _quadrature(self, policy: ArrayLike) -> tuple[Array, Array]:
+        grid = np.stack(np.meshgrid(self.angle_noise * _NODES, self.speed_noise * _NODES), axis=-1)
+        return flat_policy(policy, 2) + grid.reshape(-1, 2), np.outer(_WEIGHTS, _WEIGHTS).ravel() / (
+            2 * np.pi
+        )

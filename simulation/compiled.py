@@ -1,0 +1,49 @@
+"""The compiled engine: hands a task and a batch to the kernel."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from oche.models.arrays import Array
+from oche.models.chain import GRAVITY
+from oche.models.task import Task
+from oche.simulation.batch import CHANNELS, Batch, Motion
+from oche.simulation.kernel import ROWS, throw_all
+from oche.simulation.plant import PIVOT_FLOOR
+
+
+@lru_cache(maxsize=16)
+def _constants(task: Task) -> tuple[Array, Array]:
+    chain, covariance = task.chain, task.covariance
+    rows = {
+        "start": task.start,
+        "kp": task.kp,
+        "kd": task.kd,
+        "floor": covariance.floor,
+        "growth": covariance.growth,
+        "effort": chain.effort,
+        "lower": chain.lower,
+        "upper": chain.upper,
+        "stop": task.stops,
+        "damping": chain.damping,
+        "sign": chain.sign,
+        "span_x": chain.spans.real,
+        "span_z": chain.spans.imag,
+        "moment_x": chain.moments.real,
+        "moment_z": chain.moments.imag,
+        "inertia": chain.inertias,
+    }
+    return np.array([rows[name] for name in ROWS]), (
+        covariance.c[: 0 if covariance.independent else None]
+    ).copy()
+
+
+def run(task: Task, batch: Batch, logged: bool) -> Motion:
+    joints, throws = task.chain.joints, len(batch.steps)
+    motion = Motion(
+        np.empty((2, joints, throws)),
+        np.empty((CHANNELS, task.time_steps + 1 if logged else 0, joints, throws)),
+    )
+    arrays = (np.ascontiguousarray(array) for array in batch)
+    throw_all(*_constants(task), PIVOT_FLOOR, GRAVITY, task.controller.dt, *arrays, *motion)
+    return motion

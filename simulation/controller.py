@@ -1,0 +1,48 @@
+"""The controller as an affine law, u = feedforward(π) − K·y (paper, 4.1 and 4.2)."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from oche.models.arrays import Array
+from oche.models.task import Task
+from oche.simulation.spline import spline_basis
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    du_dpi: Array
+    """Equation (15), at a fixed state: (T, J, P)."""
+    offset: Array
+    """The start pose's part in the feedforward term: (T, J)."""
+    gain: Array
+    """K, shaped (J, 2J)."""
+
+    def feedforward(self, policy: Array) -> Array:
+        """K·x* at each step, or the torque spline in open loop: (T, J)."""
+        return self.offset + (self.du_dpi.reshape(-1, policy.size) @ policy).reshape(self.offset.shape)
+
+
+@lru_cache(maxsize=16)
+def controller_of(task: Task) -> Controller:
+    settings, joints = task.controller, task.chain.joints
+    value, rate = spline_basis(settings.knots, settings.duration, settings.dt * np.arange(task.time_steps))
+    if settings.feedback:
+        weights = task.kp[:, None] * value[:, None] + task.kd[:, None] * rate[:, None]
+    else:
+        weights = np.repeat(value[:, None], joints, axis=1)
+    du_dpi = np.einsum("tjk,ji->tjik", weights[..., 1:], np.eye(joints)).reshape(task.time_steps, joints, -1)
+    gain = np.hstack([np.diag(task.kp), np.diag(task.kd)])
+    return Controller(du_dpi, weights[..., 0] * _first_value(task), gain)
+
+
+def desired(task: Task, policy: Array, times: Array) -> tuple[Array, Array]:
+    """The splines and their rates, each (times, J): angles, or torques in open loop."""
+    value, rate = spline_basis(task.controller.knots, task.controller.duration, times)
+    points = np.column_stack([_first_value(task), policy.reshape(task.chain.joints, -1)])
+    return value @ points.T, rate @ points.T
+
+
+def _first_value(task: Task) -> Array:
+    return task.start if task.controller.feedback else np.zeros(task.chain.joints)

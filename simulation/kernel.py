@@ -1,0 +1,246 @@
+"""Machine code for throws of any planar chain, with the same steps as PyBullet and `plant.py`.
+
+Every innermost loop runs over throws and touches few arrays, so LLVM turns it into vector instructions.
+Numba's cache watches one file only, so all compiled functions live here.
+
+In the body angles θ of `Chain`, with Lᵢ its turned spans, Hᵢ its turned moments and, for i < j,
+Mᵢⱼ + i·Xᵢⱼ = conj(Lᵢ)·Hⱼ, the equations of motion are
+
+    Σⱼ Mᵢⱼ·θ̈ⱼ = signᵢ·τᵢ − signᵢ₊₁·τᵢ₊₁ − g·Re(Hᵢ) + Σⱼ>ᵢ Xᵢⱼ·θ̇ⱼ² − Σⱼ<ᵢ Xⱼᵢ·θ̇ⱼ².
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from oche.models.arrays import Array, Integers
+
+# Rows of the table of constants, which has a column a joint.
+ROWS = (
+    "start", "kp", "kd", "floor", "growth", "effort", "lower", "upper", "stop", "damping",
+    "sign", "span_x", "span_z", "moment_x", "moment_z", "inertia",
+)  # fmt: skip
+START, KP, KD, FLOOR, GROWTH, EFFORT, LOWER, UPPER, STOP, DAMPING = range(10)
+SIGN, SPAN_X, SPAN_Z, MOMENT_X, MOMENT_Z, INERTIA = range(10, 16)
+
+_LANES = 128  # throws stepped together; their working set stays in the first-level cache
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+
+def _inlined(function: _F) -> _F:
+    return cast(_F, numba.njit(function, inline="always"))
+
+
+def _compiled(function: _F) -> _F:
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+    try:
+        return cast(_F, numba.njit(function, cache=True, **options))
+    except RuntimeError:  # neither the install nor the user's cache folder can be written
+        return cast(_F, numba.njit(function, **options))
+
+
+@_compiled
+def _cos_sin(angle: float) -> tuple[float, float]:
+    """To rounding error, without a branch or a library call: Taylor series of the half angle."""
+    half = 0.5 * angle - math.pi * np.rint(angle * (0.5 / math.pi))
+    square = half * half
+    sine = cosine = 0.0
+    for k in range(len(_SINE)):
+        sine = sine * square + _SINE[k]
+        cosine = cosine * square + _COSINE[k]
+    sine *= half
+    return cosine * cosine - sine * sine, 2 * sine * cosine
+
+
+@_inlined
+def _coupled_noise(
+    c: Array, table: Array, pivot_floor: float, u: Array, noise: Array, work: Array, n: int
+) -> None:
+    """Turn the standard normals in `noise` into L·z, with L the Cholesky factor of Σ(u)."""
+    joints = len(u)
+    spare = work[joints]
+    work[:joints] = 0.0
+    for m in range(len(c)):
+        for j in range(joints):
+            spare[j] = 0.0
+            for k in range(joints):
+                for i in range(n):
+                    spare[j, i] += c[m, j, k] * u[k, i]
+            for k in range(j + 1):
+                for i in range(n):
+                    work[j, k, i] += spare[j, i] * spare[k, i]
+    for j in range(joints):
+        for i in range(n):
+            work[j, j, i] += table[FLOOR, j]
+            spare[j, i] = pivot_floor * work[j, j, i]
+    for j in range(joints):
+        for i in range(n):
+            spare[j, i] = 1 / math.sqrt(work[j, j, i]) if work[j, j, i] > spare[j, i] else 0.0
+        for row in range(j, joints):
+            for i in range(n):
+                work[row, j, i] *= spare[j, i]
+            for k in range(j + 1, row + 1):
+                for i in range(n):
+                    work[row, k, i] -= work[row, j, i] * work[k, j, i]
+    for j in range(joints - 1, -1, -1):
+        for i in range(n):
+            noise[j, i] *= work[j, j, i]
+        for k in range(j):
+            for i in range(n):
+                noise[j, i] += work[j, k, i] * noise[k, i]
+
+
+@_inlined
+def _solve(matrix: Array, x: Array, n: int) -> None:
+    """Solve in place by LDLᵀ. `matrix` holds the upper triangle."""
+    joints = len(x)
+    for j in range(joints):
+        for i in range(n):
+            matrix[j, j, i] = 1 / matrix[j, j, i]
+        for row in range(j + 1, joints):
+            for i in range(n):
+                factor = matrix[j, row, i] * matrix[j, j, i]
+                matrix[row, j, i] = factor
+                x[row, i] -= factor * x[j, i]
+            for k in range(row, joints):
+                for i in range(n):
+                    matrix[row, k, i] -= matrix[row, j, i] * matrix[j, k, i]
+    for j in range(joints - 1, -1, -1):
+        for i in range(n):
+            x[j, i] *= matrix[j, j, i]
+        for k in range(j + 1, joints):
+            for i in range(n):
+                x[j, i] -= matrix[k, j, i] * x[k, i]
+
+
+@_compiled
+def throw_all(
+    table: Array,
+    c: Array,
+    pivot_floor: float,
+    gravity: float,
+    dt: float,
+    feedforward: Array,
+    normals: Array,
+    steps: Integers,
+    last_dt: Array,
+    final: Array,
+    log: Array,
+) -> None:
+    """Fill `final` and every entry of `log`. `c` is empty where the joints' noises are independent."""
+    joints, rows = table.shape[1], log.shape[1]
+    shape = (joints, _LANES)
+    q, qd, u, noise, torque = (
+        np.empty(shape),
+        np.empty(shape),
+        np.empty(shape),
+        np.empty(shape),
+        np.empty(shape),
+    )
+    cos, sin, spin, x = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    matrix = np.empty((joints + 1, joints, _LANES))
+    h, angle, rate, before = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+
+    for first in range(0, len(steps), _LANES):
+        n = min(_LANES, len(steps) - first)
+        at = np.uint64(first)  # an unsigned index needs no check for wrapping round
+        latest = steps[first : first + n].max()
+        for j in range(joints):
+            q[j], qd[j] = table[START, j], 0.0
+
+        for t in range(latest + 1):
+            if rows:
+                for j in range(joints):
+                    for i in range(n):
+                        lane = at + np.uint64(i)
+                        log[0, t, j, lane] = q[j, i] if t <= steps[lane] else 0.0
+                        log[1, t, j, lane] = qd[j, i] if t <= steps[lane] else 0.0
+            if t == latest:
+                break
+            for i in range(n):  # a released throw stands still: its steps have no length
+                lane = at + np.uint64(i)
+                left, last = steps[lane] - t, last_dt[lane]
+                h[i] = dt if left > 1 else last if left == 1 else 0.0
+                angle[i] = rate[i] = before[i] = 0.0
+
+            for j in range(joints):
+                kp, kd, shared = table[KP, j], table[KD, j], feedforward[t, j, 0]
+                if feedforward.shape[2] == 1:
+                    for i in range(n):
+                        u[j, i] = shared - (kp * q[j, i] + kd * qd[j, i])
+                else:
+                    for i in range(n):
+                        u[j, i] = feedforward[t, j, at + np.uint64(i)] - (kp * q[j, i] + kd * qd[j, i])
+                floor, growth = (1.0, 0.0) if len(c) else (table[FLOOR, j], table[GROWTH, j])
+                for i in range(n):
+                    noise[j, i] = (
+                        math.sqrt(floor + growth * u[j, i] * u[j, i]) * normals[t, j, at + np.uint64(i)]
+                    )
+            if len(c):
+                _coupled_noise(c, table, pivot_floor, u, noise, matrix, n)
+
+            for j in range(joints):
+                effort, lower, upper, stop = (
+                    table[EFFORT, j],
+                    table[LOWER, j],
+                    table[UPPER, j],
+                    table[STOP, j],
+                )
+                sign, damping, inertia = table[SIGN, j], table[DAMPING, j], table[INERTIA, j]
+                weight_x, weight_z = gravity * table[MOMENT_X, j], gravity * table[MOMENT_Z, j]
+                for i in range(n):
+                    inside = min(max(q[j, i], lower), upper)
+                    torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (
+                        inside - q[j, i]
+                    )
+                    x[j, i] = sign * (torque[j, i] - damping * qd[j, i])
+                if j:
+                    for i in range(n):
+                        x[j - 1, i] -= x[j, i]
+                for i in range(n):
+                    angle[i] += sign * q[j, i]
+                    rate[i] += sign * qd[j, i]
+                    spin[j, i] = rate[i] * rate[i]
+                    matrix[j, j, i] = inertia
+                for i in range(n):
+                    cosine, sine = _cos_sin(angle[i])
+                    cos[j, i], sin[j, i] = cosine, sine
+                    x[j, i] -= weight_x * cosine - weight_z * sine
+                if rows:
+                    for i in range(n):
+                        lane = at + np.uint64(i)
+                        log[2, t, j, lane] = u[j, i] if h[i] > 0 else 0.0
+                        log[3, t, j, lane] = noise[j, i] if h[i] > 0 else 0.0
+                        log[4, t, j, lane] = torque[j, i] if h[i] > 0 else 0.0
+
+            for j in range(joints):
+                for k in range(j + 1, joints):
+                    dot = table[SPAN_X, j] * table[MOMENT_X, k] + table[SPAN_Z, j] * table[MOMENT_Z, k]
+                    cross = table[SPAN_X, j] * table[MOMENT_Z, k] - table[SPAN_Z, j] * table[MOMENT_X, k]
+                    for i in range(n):
+                        cosine = cos[j, i] * cos[k, i] + sin[j, i] * sin[k, i]
+                        sine = cos[j, i] * sin[k, i] - sin[j, i] * cos[k, i]
+                        matrix[j, k, i] = dot * cosine - cross * sine
+                        swing = dot * sine + cross * cosine
+                        x[j, i] += swing * spin[k, i]
+                        x[k, i] -= swing * spin[j, i]
+            _solve(matrix, x, n)
+
+            for j in range(joints):
+                sign = table[SIGN, j]
+                for i in range(n):
+                    qd[j, i] += h[i] * sign * (x[j, i] - before[i])
+                    q[j, i] += h[i] * qd[j, i]
+                    before[i] = x[j, i]
+
+        for j in range(joints):
+            for i in range(n):
+                final[0, j, first + i], final[1, j, first + i] = q[j, i], qd[j, i]
+        log[:2, latest + 1 :, :, first : first + n] = 0.0
+        log[2:, latest:, :, first : first + n] = 0.0

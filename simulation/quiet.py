@@ -1,0 +1,39 @@
+"""Keep what C code prints off the terminal. PyBullet writes its banner and warnings past `sys.stdout`."""
+
+import ctypes
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if stream is not None:
+            stream.flush()
+    with suppress(OSError, TypeError, AttributeError):  # no C library under that name on Windows
+        ctypes.CDLL(None).fflush(None)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Catch descriptors 1 and 2. If the block fails, what was caught is added to the exception."""
+    _flush()
+    with tempfile.TemporaryFile() as caught:
+        saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+        try:
+            for descriptor in saved:
+                os.dup2(caught.fileno(), descriptor)
+            yield
+        except Exception as error:
+            _flush()
+            caught.seek(0)
+            if text := caught.read().decode(errors="replace").strip():
+                error.add_note(f"PyBullet said: {text}")
+            raise
+        finally:
+            _flush()
+            for descriptor, original in saved.items():
+                os.dup2(original, descriptor)
+                os.close(original)

@@ -1,0 +1,17 @@
+"""The cubic spline of one joint, as a linear map from its start and knots to its values."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from oche.models.arrays import Array
+
+
+def spline_basis(knots: int, duration: float, times: Array) -> tuple[Array, Array]:
+    """Weights of [start, knot 1, …] in the value and in the rate, each (times, knots + 1).
+
+    The spline starts at rest and has no curvature at its last knot. Its last piece goes on for late releases.
+    """
+    spline = CubicSpline(
+        np.linspace(0, duration, knots + 1), np.eye(knots + 1), bc_type=("clamped", "natural")
+    )
+    return spline(times), spline(times, 1)
