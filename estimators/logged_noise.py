@@ -1,0 +1,93 @@
+"""The logged commands and disturbances, with the noise model that they were drawn from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from oche.models.arrays import Array
+from oche.models.covariance import Covariance, is_diagonal
+from oche.models.errors import OcheError
+from oche.models.history import History
+
+KEYS = ("steps", "u", "noise", "du_dpi", "noise_c", "noise_sigma0")
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedNoise:
+    """Arrays are (T, J, N), the order in which the engines store them, and end at the latest release."""
+
+    u: Array
+    noise: Array
+    counted: NDArray[np.bool_]
+    """(T, 1, N): the steps before release at which the policy acts on the command."""
+    du_dpi: Array
+    covariance: Covariance
+    sensor: Array
+    """R, the covariance of the error in `noise`."""
+
+    @property
+    def independent(self) -> bool:
+        """Whether every matrix is diagonal, so that plain products serve."""
+        return self.covariance.independent and is_diagonal(self.sensor)
+
+    def precision(self, with_sensor: bool = False) -> Array:
+        """Σ(u)⁻¹, or (Σ(u) + R)⁻¹, zero at steps that do not count.
+
+        The diagonal (T, J, N) if `independent`, else the matrices (T, N, J, J).
+        """
+        extra = self.sensor if with_sensor else np.zeros_like(self.sensor)
+        if self.independent:
+            floor = self.covariance.floor + np.diagonal(extra)
+            variance = np.square(self.u)
+            variance *= self.covariance.growth[:, None]
+            variance += floor[:, None]
+            if floor.min() <= 0:
+                variance += ~self.counted
+                _refuse_unless(variance.min() > 0)
+            return np.divide(self.counted, variance, out=variance)
+        counted = self.counted.transpose(0, 2, 1)[..., None]
+        matrices = np.where(
+            counted, self.covariance.at(self.u.transpose(0, 2, 1)) + extra, np.eye(len(extra))
+        )
+        if not _well_conditioned(self.covariance.sigma0 + extra):
+            _refuse_unless(_well_conditioned(matrices))
+        return np.linalg.inv(matrices) * counted
+
+
+def _well_conditioned(matrices: Array) -> bool:
+    spread = np.linalg.eigvalsh(matrices)
+    return bool((spread[..., 0] > 1e-13 * spread[..., -1]).all())
+
+
+def _refuse_unless(regular: bool | np.bool_) -> None:
+    if not regular:
+        raise OcheError(
+            "the torque noise is zero at some joint (Σ(u) is singular), so the throws say nothing about other "
+            "commands there; give every joint additive noise ('noise_sigma0'), or train with pegasus"
+        )
+
+
+def logged_noise(history: History, *also: str) -> LoggedNoise:
+    """Read the noise from a history. The keys in `also` are checked along with it."""
+    history.require(*KEYS, *also, optional=("noise_sensor",))
+    if len(history.steps) < 2:
+        raise OcheError("a gradient and its standard error need at least 2 throws, but the history has 1")
+    sensor = np.zeros_like(history.noise_sigma0) if history.noise_sensor is None else history.noise_sensor
+    for key, matrix in (("noise_sigma0", history.noise_sigma0), ("noise_sensor", sensor)):
+        if not _is_covariance(matrix):
+            raise OcheError(
+                f"{key!r} in the history must be a covariance: symmetric, with no negative variance"
+            )
+    latest = history.steps.max()
+    du_dpi = history.du_dpi[:latest]
+    counted = (np.arange(latest)[:, None, None] < history.steps) & du_dpi.any(axis=(1, 2), keepdims=True)
+    u, noise = (array.transpose(1, 2, 0)[:latest] for array in (history.u, history.noise))
+    return LoggedNoise(u, noise, counted, du_dpi, Covariance(history.noise_c, history.noise_sigma0), sensor)
+
+
+def _is_covariance(matrix: Array) -> bool:
+    if is_diagonal(matrix):
+        return bool(matrix.min() >= 0)
+    slack = 1e-6 * abs(matrix).max()
+    return bool(abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack)

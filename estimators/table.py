@@ -1,0 +1,95 @@
+"""The estimators by name. A new one is a function and a row of `ESTIMATORS`."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oche.estimators.features import FeatureMap
+from oche.estimators.fitted_dynamics import fitted_dynamics
+from oche.estimators.likelihood_ratio import baseline, reinforce, surface
+from oche.estimators.options import Options
+from oche.estimators.result import Estimate
+from oche.estimators.weighting import weighted_baseline, weighted_surface
+from oche.models.arrays import finite_array
+from oche.models.errors import OcheError, OcheWarning, choose
+from oche.models.history import History
+
+OwnEstimator = Callable[[History], Estimate | ArrayLike]
+"""A user's estimator. It returns an `Estimate`, or just a gradient."""
+
+
+class Row(NamedTuple):
+    function: Callable[[History, Options], Estimate]
+    ascent_step: float
+    adam_step: float
+    """Default step sizes of the two optimizers."""
+    curvature: bool = False
+    """Whether its estimates carry `slopes`."""
+
+
+def _pegasus_needs_throws(history: History, options: Options) -> Estimate:
+    raise OcheError(
+        "pegasus cannot work from a logged history: it throws several policies under the same noise, "
+        "so it serves only in training on a simulator"
+    )
+
+
+ESTIMATORS = {
+    "reinforce": Row(reinforce, 0.003, 0.03),
+    "baseline": Row(baseline, 0.003, 0.03),
+    "surface": Row(surface, 0.01, 0.03),
+    "weighted-baseline": Row(weighted_baseline, 0.01, 0.03),
+    "weighted-surface": Row(weighted_surface, 0.01, 0.03),
+    "pegasus": Row(_pegasus_needs_throws, 0.01, 0.03),
+    "fitted-dynamics": Row(fitted_dynamics, 0.01, 0.03, curvature=True),
+}
+
+
+def run_estimator(history: History, estimator: str | OwnEstimator, options: Options) -> Estimate:
+    """The estimate, which may have overflowed. `estimator` is a key of `ESTIMATORS` or a user's function."""
+    if not isinstance(history, History):
+        raise OcheError(f"expected a History, such as oche.History.load(path), not {type(history).__name__}")
+    if callable(estimator):
+        answer = estimator(history)
+        if isinstance(answer, Estimate):
+            return replace(answer, terms=np.atleast_2d(np.asarray(answer.terms, dtype=float)))
+        return Estimate(finite_array("the estimator's gradient", answer).reshape(1, -1))
+    try:
+        with np.errstate(all="ignore"):
+            return ESTIMATORS[estimator].function(history, options)
+    except (np.linalg.LinAlgError, OverflowError):
+        raise OcheError(
+            f"{estimator} cannot be fitted: the history's numbers are too large or too small"
+        ) from None
+
+
+def estimate(
+    history: History,
+    estimator: str | OwnEstimator = "surface",
+    *,
+    features: str | FeatureMap = Options.features,
+    k2: float = Options.k2,
+    fit: str = Options.fit,
+) -> Estimate:
+    """The gradient of the expected response at the history's policy, with its standard error.
+
+    `features` is the response surface's map, by name or as a function from a history to (values, G). `k2`
+    bounds the squared gradient for the weighted estimators. `fit` is "batch" or "leave-one-out".
+    """
+    if not callable(estimator):
+        estimator = choose("estimator", estimator, ESTIMATORS)
+    return checked_estimate(history, estimator, Options(features, k2, fit))
+
+
+def checked_estimate(history: History, estimator: str | OwnEstimator, options: Options) -> Estimate:
+    """`run_estimator` for a user's log: an overflow is an error, and each doubt a warning."""
+    result = run_estimator(history, estimator, options)
+    if not abs(result.terms).max() < 1e150:  # beyond this the variance overflows
+        raise OcheError("the gradient is not finite: the history's numbers are too large or too small")
+    for doubt in result.doubts:
+        warnings.warn(doubt, OcheWarning, stacklevel=3)
+    return result
