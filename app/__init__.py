@@ -1,0 +1,60 @@
+"""How an arm learns to throw darts under motor noise, after Lawrence, Cowan and Russell (UAI 2003).
+
+Names load on first use, so that the command line starts at once and logs can be read without an engine.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from oche.estimators import Estimate, Features, estimate
+    from oche.models.errors import OcheError, OcheWarning
+    from oche.models.history import History
+    from oche.models.task import Task
+    from oche.simulation.cannon import Cannon
+    from oche.throwing import Evaluation, evaluate, throw
+    from oche.training.learner import Learner
+    from oche.training.loop import Result
+    from oche.training.run import train
+
+__version__ = "0.1.0"
+__all__ = [
+    "Cannon",
+    "Estimate",
+    "Evaluation",
+    "Features",
+    "History",
+    "Learner",
+    "OcheError",
+    "OcheWarning",
+    "Result",
+    "Task",
+    "estimate",
+    "evaluate",
+    "throw",
+    "train",
+]
+
+_HOMES = {
+    "estimators": ("Estimate", "Features", "estimate"),
+    "models.errors": ("OcheError", "OcheWarning"),
+    "models.history": ("History",),
+    "models.task": ("Task",),
+    "simulation.cannon": ("Cannon",),
+    "throwing": ("Evaluation", "evaluate", "throw"),
+    "training.learner": ("Learner",),
+    "training.loop": ("Result",),
+    "training.run": ("train",),
+}
+
+if not TYPE_CHECKING:  # a type checker would take every misspelt name for valid
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"oche.{home}"), name)
+        raise AttributeError(f"module 'oche' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

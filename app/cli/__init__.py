@@ -1,0 +1,53 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` answers at once."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from oche import __version__
+from oche.cli import measure, setup, show, study, train
+from oche.models.errors import OcheError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
+for _command in (
+    train.demo,
+    setup.init,
+    train.train,
+    measure.evaluate,
+    measure.gradient,
+    show.render,
+    show.inspect,
+    study.study,
+):
+    app.command()(_command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"oche {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """How an arm learns to throw darts under motor noise."""
+
+
+def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # for terminals that lack ± and ²
+    try:
+        app(prog_name="oche")
+    except (OcheError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

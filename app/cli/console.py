@@ -1,0 +1,80 @@
+"""What commands print. Results go to stdout and progress to stderr; users' text is never read as markup."""
+
+import json
+import math
+import shlex
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from oche.throwing import Evaluation
+
+Bar = Callable[..., None]
+"""Call with the amount done, and optionally `total`, `note` and `description`."""
+
+
+@contextmanager
+def progress_bar(description: str, total: int | None = None) -> Iterator[Bar]:
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=24),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+        progress.TextColumn("{task.fields[note]}", markup=False),
+    )
+    display = progress.Progress(*columns, console=console, redirect_stdout=False)
+    rows: dict[str, progress.TaskID] = {}
+
+    def show(done: int, total: int | None = total, note: str = "", description: str = description) -> None:
+        if description not in rows:
+            rows[description] = display.add_task(description, total=total, completed=done, note="")
+            display.start()  # only now, so that a refusal before any work is the one thing printed
+        display.update(rows[description], completed=done, total=total, note=note)
+
+    try:
+        yield show
+    finally:
+        if rows:
+            display.stop()
+
+
+@contextmanager
+def resumable(command: str, folder: Path) -> Iterator[None]:
+    """On Ctrl-C, say how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(
+            f"Interrupted. Go on with: oche {command} --out {shlex.quote(str(folder))} --resume",
+            file=sys.stderr,
+        )
+        raise SystemExit(130) from None
+
+
+def report(as_json: bool, values: Mapping[str, Any], *lines: str) -> None:
+    print(json.dumps(_plain(values)) if as_json else "\n".join(lines))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: arrays as lists, paths as text, and null for a number that is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def described(score: "Evaluation") -> str:
+    low, high = score.rms_interval_m
+    return f"{100 * score.rms_m:.1f} cm (95% interval {100 * low:.1f} to {100 * high:.1f}, {score.throws:,} throws)"

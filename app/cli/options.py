@@ -1,0 +1,58 @@
+"""Options that several commands share, and the task and policy that they name."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from oche.models.arrays import Array
+    from oche.models.task import Task
+
+Run = Annotated[
+    Path | None, Argument(metavar="[RUN]", help="A run folder. Without it: the task's initial policy.")
+]
+Config = Annotated[
+    Path | None, Option(metavar="FILE", help="A task file. Without it: the run's task, or the reference.")
+]
+Seed = Annotated[int, Option(metavar="N", help="Seed of the noise.")]
+Engine = Annotated[str, Option(metavar="NAME", help="pybullet or compiled.")]
+Workers = Annotated[int, Option(metavar="N", help="PyBullet processes. The result does not depend on it.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Force = Annotated[bool, Option("--force", help="Replace the output file if it exists.")]
+Resume = Annotated[
+    bool, Option("--resume", help="Go on from the folder's checkpoint. Omitted options are read from it.")
+]
+
+# These are None when omitted, so that the library's default or a resumed folder's setting applies.
+KeptSeed = Annotated[int | None, Option("--seed", metavar="N", help="Seed of the noise.  [default: 0]")]
+Steps = Annotated[int | None, Option(metavar="N", help="Hill-climbing steps.")]
+Samples = Annotated[int | None, Option(metavar="N", help="Throws a step.  [default: 100]")]
+Features = Annotated[
+    str | None, Option(metavar="NAME", help="The surface's features: release-time (default) or noise-sum.")
+]
+K2 = Annotated[
+    float | None, Option("--k2", metavar="X", help="The weighted estimators' bound k².  [default: 10]")
+]
+Fit = Annotated[
+    str | None, Option(metavar="NAME", help="Fit of baseline and surface: batch (default) or leave-one-out.")
+]
+
+ESTIMATOR_NAMES = (
+    "reinforce, baseline, surface, weighted-baseline, weighted-surface, pegasus or fitted-dynamics"
+)
+
+
+def given(**options: object) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def task_and_policy(run: Path | None, config: Path | None) -> tuple["Task", "Array"]:
+    """With both, the run's policy is tried on the other task."""
+    from oche.models.task import Task
+    from oche.training.run_folder import read_policy, read_task
+
+    task = Task() if run is None else read_task(run)
+    if config is not None:
+        task = Task.load(config)
+    return task, task.initial_policy if run is None else read_policy(run / "policy.json", task)

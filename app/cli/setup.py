@@ -1,0 +1,32 @@
+"""`oche init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from oche.cli.console import report
+from oche.cli.options import Force, Json
+
+
+def init(
+    file: Annotated[Path, Argument(metavar="[FILE]", help="The task file to write.")] = Path("task.toml"),
+    urdf: Annotated[Path | None, Option(metavar="FILE", help="Make the settings suit this arm.")] = None,
+    tip: Annotated[
+        str | None, Option(metavar="LINK", help="The link that holds the dart, if in doubt.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented task file."""
+    from oche.models.errors import OcheError
+    from oche.models.files import check_writable
+    from oche.models.task import Task
+    from oche.outfitting import task_for_arm
+
+    if tip is not None and urdf is None:
+        raise OcheError("--tip names a link of the arm given with --urdf")
+    check_writable(file, overwrite=force)
+    task = Task() if urdf is None else task_for_arm(urdf, tip)
+    task.save(file)
+    report(as_json, {"file": file}, f"Wrote {file}")

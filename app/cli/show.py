@@ -1,0 +1,88 @@
+"""`oche render` and `oche inspect`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from oche.cli import options as o
+from oche.cli.console import progress_bar, report
+
+
+def render(
+    out: Annotated[Path, Option(metavar="FILE", help="A .png, .mp4 or .gif to write.")],
+    run: Annotated[
+        Path | None,
+        Argument(metavar="[RUN]", help="A run folder or a history. Without it: the initial policy."),
+    ] = None,
+    view: Annotated[str, Option(metavar="NAME", help="throw, spread, compare, learning or plots.")] = "throw",
+    camera: Annotated[str, Option(metavar="NAME", help="side, three-quarter or close.")] = "side",
+    size: Annotated[
+        str | None, Option(metavar="WxH", help="In pixels. The default suits the format.")
+    ] = None,
+    speed: Annotated[float, Option(metavar="X", help="Of a video; 1 is real time.")] = 0.2,
+    fps: Annotated[
+        int | None, Option(metavar="N", help="Frames a second.  [default: 30; 25 for a GIF]")
+    ] = None,
+    trails: Annotated[bool, Option("--trails", help="Leave ghost poses and paths in a video.")] = False,
+    throws: Annotated[
+        int | None, Option(metavar="N", help="How many, for spread, compare and learning.")
+    ] = None,
+    index: Annotated[int, Option(metavar="N", help="Which throw of the seed or history, from 0.")] = 0,
+    config: o.Config = None,
+    seed: o.Seed = 0,
+    engine: o.Engine = "pybullet",
+    force: o.Force = False,
+    as_json: o.Json = False,
+) -> None:
+    """Draw a picture or a video of logged throws, without a window."""
+    from oche.models.errors import OcheError
+    from oche.models.files import check_writable
+    from oche.models.history import History
+    from oche.videos.look import checked_look
+
+    look = checked_look(out, size, camera, speed, fps, trails)
+    check_writable(out, overwrite=force)
+
+    from oche import showing
+    from oche.videos.replay import task_of
+
+    if run is not None and run.suffix.lower() == ".npz" and not run.is_dir():
+        if config is not None:
+            raise OcheError("a history carries its own task; leave out --config")
+        history = History.load(run)
+        subject = showing.Subject(
+            task_of(history), history.policy, "From the log", history=history, index=index
+        )
+    else:
+        title = "After training" if run else "Initial policy"
+        subject = showing.Subject(
+            *o.task_and_policy(run, config), title, run, seed=seed, engine=engine, index=index
+        )
+    with progress_bar("Filming") as bar:
+        showing.render(subject, out, look, view, throws, bar)
+    report(as_json, {"file": out}, f"Wrote {out}")
+
+
+def inspect(
+    run: o.Run = None,
+    seconds: Annotated[float | None, Option(metavar="N", help="Close the window after this long.")] = None,
+    config: o.Config = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Replay and edit throws in the PyBullet GUI."""
+    from oche.models.errors import positive, whole
+    from oche.models.limits import MAX_SEED
+    from oche.videos.display import check_display
+
+    task, policy = o.task_and_policy(run, config)
+    seconds, seed = (
+        None if seconds is None else positive("seconds", seconds),
+        whole("seed", seed, 0, MAX_SEED),
+    )
+    check_display()
+
+    from oche.videos.inspector import run_inspector
+    from oche.videos.workbench import Workbench
+
+    run_inspector(Workbench(task, policy if run else None, seed, run or Path()), seconds)

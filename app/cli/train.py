@@ -1,0 +1,157 @@
+"""`oche train` and `oche demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+from typer import Exit, Option
+
+from oche.cli import options as o
+from oche.cli.console import described, progress_bar, report, resumable
+
+if TYPE_CHECKING:
+    from oche import Evaluation, Result, Task
+
+_DEMO_STEPS = 30
+_Out = Annotated[Path, Option(metavar="RUN", help="The run folder: new, empty, or one to resume.")]
+_Engine = Annotated[str | None, Option("--engine", metavar="NAME", help="pybullet (default) or compiled.")]
+
+
+class _Trained(NamedTuple):
+    task: "Task"
+    result: "Result"
+    before: "Evaluation"
+    after: "Evaluation"
+    how: dict[str, Any]
+    """The seed and engine."""
+
+
+def train(
+    out: _Out,
+    estimator: Annotated[str | None, Option(metavar="NAME", help=f"{o.ESTIMATOR_NAMES} (default).")] = None,
+    optimizer: Annotated[
+        str | None,
+        Option(metavar="NAME", help="ascent, adam or gauss-newton. The default suits the estimator."),
+    ] = None,
+    steps: o.Steps = None,
+    samples: o.Samples = None,
+    step_size: Annotated[
+        float | None, Option(metavar="X", help="The default suits estimator and optimizer.")
+    ] = None,
+    features: o.Features = None,
+    k2: o.K2 = None,
+    fit: o.Fit = None,
+    config: o.Config = None,
+    seed: o.KeptSeed = None,
+    engine: _Engine = None,
+    workers: o.Workers = 1,
+    resume: o.Resume = False,
+    as_json: o.Json = False,
+) -> None:
+    """Train a policy into a run folder, and score it on held-out noise."""
+    method = o.given(
+        estimator=estimator, optimizer=optimizer, step_size=step_size, features=features, k2=k2, fit=fit
+    )
+    asked = method | o.given(steps=steps, samples=samples, seed=seed, engine=engine)
+    with resumable("train", out):
+        trained = _train(out, config, {}, asked, workers, resume)
+    _report(as_json, trained, [out])
+
+
+def demo(
+    out: _Out = Path("runs/demo"),
+    steps: o.Steps = None,
+    samples: o.Samples = None,
+    config: o.Config = None,
+    seed: o.KeptSeed = None,
+    engine: _Engine = None,
+    workers: o.Workers = 1,
+    resume: o.Resume = False,
+    as_json: o.Json = False,
+) -> None:
+    """Train, evaluate, and write a learning curve, a picture and a video."""
+    asked = o.given(steps=steps, samples=samples, seed=seed, engine=engine)
+    files = curve, picture, video = out / "curve.png", out / "throw.png", out / "throw.mp4"
+    with resumable("demo", out):
+        trained = task, result, before, after, how = _train(
+            out, config, {"steps": _DEMO_STEPS}, asked, workers, resume
+        )
+
+        from oche.folders import owned_folder
+        from oche.showing import Subject, render
+        from oche.training.curve_plot import write_curve
+        from oche.training.run_folder import CHECKPOINT
+        from oche.videos.look import checked_look
+
+        subject = Subject(task, result.policy, "After training", **how)
+        with owned_folder(out, CHECKPOINT, resume=True), progress_bar("Filming ") as bar:
+            write_curve(curve, result.curve, (1280, 720), "Learning to throw", (before, after))
+            render(subject, picture, checked_look(picture))
+            render(subject, video, checked_look(video, trails=True), progress=bar)
+    _report(as_json, trained, list(files))
+
+
+def _train(
+    out: Path,
+    config: Path | None,
+    defaults: dict[str, Any],
+    asked: dict[str, Any],
+    workers: int,
+    resume: bool,
+) -> _Trained:
+    from oche import Task, evaluate
+    from oche.throwing import HELD_OUT_THROWS
+    from oche.training import run
+    from oche.training.run_folder import CHECKPOINT, read_checkpoint, read_task
+
+    task, stored = Task(), {}
+    if resume and (out / CHECKPOINT).exists():
+        checkpoint = read_checkpoint(out)
+        task, stored = (
+            read_task(out) if (out / "task.toml").exists() else checkpoint.task,
+            checkpoint.settings,
+        )
+        if any(
+            str(asked.get(key, value)).lower() != value
+            for key, value in stored.items()
+            if key in ("estimator", "optimizer")
+        ):
+            stored = {}  # another method: let the refusal name it, instead of a clash with the stored one
+    if config is not None:
+        task = Task.load(config)
+    settings = {"steps": run.DEFAULT_STEPS} | defaults | stored | asked
+    with progress_bar("Training", settings["steps"]) as bar:
+        result = run.train(
+            task,
+            out=out,
+            resume=resume,
+            workers=workers,
+            progress=lambda step: bar(step.step, note=f"batch RMS {100 * step.rms_m:.1f} cm"),
+            **settings,
+        )
+    how = {key: settings[key] for key in ("seed", "engine") if key in settings}
+    with progress_bar("Scoring ", 2 * HELD_OUT_THROWS) as bar:
+        before = evaluate(task, task.initial_policy, workers=workers, progress=bar, **how)
+        after = evaluate(
+            task, result.policy, workers=workers, progress=lambda n: bar(HELD_OUT_THROWS + n), **how
+        )
+    return _Trained(task, result, before, after, how)
+
+
+def _report(as_json: bool, trained: _Trained, written: list[Path]) -> None:
+    _, result, before, after, _ = trained
+    report(
+        as_json,
+        {
+            "policy": result.policy,
+            "rms_m": after.rms_m,
+            "rms_interval_m": after.rms_interval_m,
+            "initial_rms_m": before.rms_m,
+            "throws": result.throws,
+            "diverged": result.diverged,
+        },
+        f"Held-out RMS miss before training: {described(before)}",
+        f"Held-out RMS miss after {result.throws:,} throws: {described(after)}",
+        *(f"Wrote {path}" for path in written),
+    )
+    if result.diverged:
+        raise Exit(1)

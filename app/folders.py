@@ -1,0 +1,83 @@
+"""Output folders that one process owns, that are never overwritten, and that resume only as they began."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from oche.models.errors import OcheError
+from oche.models.files import PARTIAL_PREFIX
+from oche.models.settings import SECTIONS
+from oche.models.task import Task
+
+_LOCK = ".lock"
+
+
+def _check_target(folder: Path, marker: str, resume: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise OcheError(f"{folder} is a file, not a folder")
+    if (folder / marker).exists():
+        if not resume:
+            raise OcheError(
+                f"{folder} already holds results; pass --resume to go on, or choose another folder"
+            )
+    elif folder.exists() and any(not p.name.startswith((_LOCK, PARTIAL_PREFIX)) for p in folder.iterdir()):
+        raise OcheError(f"{folder} is not empty and has no {marker} to resume from; choose another folder")
+
+
+@contextmanager
+def owned_folder(folder: Path, marker: str, resume: bool) -> Iterator[bool]:
+    """Lock a folder that is new, empty, or to be resumed. Yields whether its `marker` file is there.
+
+    The operating system lifts the lock when the process ends, however it ends.
+    """
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        if not (folder / _LOCK).exists():
+            _check_target(folder, marker, resume)  # leave no lock file in a folder that is not ours
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise OcheError(
+            f"another process is writing {folder}; wait for it, or choose another folder"
+        ) from None
+    except OSError as error:
+        raise OcheError(f"cannot write {folder}: {error.strerror}") from None
+    try:
+        _check_target(folder, marker, resume)
+        for leftover in folder.rglob(f"{PARTIAL_PREFIX}*"):
+            leftover.unlink()
+        yield (folder / marker).exists()
+    finally:
+        lock.release()
+
+
+def task_record(task: Task) -> dict[str, str]:
+    """The arguments of `Task.from_text`."""
+    return {"toml": task.portable_toml, "urdf": task.urdf}
+
+
+def check_same(
+    folder: Path, stored: Mapping[str, Any], asked: Mapping[str, Any], old: Task, new: Task
+) -> None:
+    """Refuse to resume with other settings or another task, and say what differs."""
+    stored, asked = ({**values, **_task_values(task)} for values, task in ((stored, old), (asked, new)))
+    changes = [
+        f"{key} was {json.dumps(stored.get(key))} and is now {json.dumps(value)}"
+        for key, value in asked.items()
+        if json.dumps(value) != json.dumps(stored.get(key))
+    ]
+    if old.urdf != new.urdf and not any(change.startswith("arm.") for change in changes):
+        changes.append("the arm's URDF is another")
+    if changes:
+        raise OcheError(f"cannot resume {folder} with different settings: {'; '.join(changes)}")
+
+
+def _task_values(task: Task) -> dict[str, Any]:
+    settings = task.settings()
+    return {
+        f"{name}.{key}": value for name in SECTIONS for key, value in settings[name].items() if key != "urdf"
+    }

@@ -1,0 +1,116 @@
+"""Throwing and scoring a policy, for the arm and the cannon alike."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oche.models.arrays import Array, flat_policy
+from oche.models.errors import OcheError, whole
+from oche.models.history import History
+from oche.models.limits import MAX_SEED, MAX_THROWS
+from oche.models.task import Task
+from oche.simulation.cannon import Cannon
+from oche.simulation.engines import Engine, open_engine
+from oche.simulation.throws import check_log_size, logged_throws, streamed_misses
+
+Problem = Task | Cannon
+HELD_OUT_THROWS = 1000
+Z95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's misses in m. The interval is a 95% one, from the spread of the squared misses."""
+
+    throws: int
+    rms_m: float
+    rms_interval_m: tuple[float, float]
+    mean_miss_m: float
+
+
+def checked_problem(task: object) -> Problem:
+    if not isinstance(task, Task | Cannon):
+        raise OcheError(
+            f"expected a Task or a Cannon, such as oche.Task.load(path), not {type(task).__name__}"
+        )
+    return task
+
+
+def history_of(task: Problem, policy: Array, throws: int, seed: int, engine: Engine) -> History:
+    if isinstance(task, Cannon):
+        return task.history(policy, throws, seed)
+    return logged_throws(task, policy, throws, seed, engine)
+
+
+def check_batch_size(task: Problem, throws: int) -> None:
+    if isinstance(task, Task):
+        check_log_size(task, throws)
+
+
+def misses_of(task: Problem, policies: Array, throws: int, seed: int, engine: Engine) -> Iterator[Array]:
+    """The misses (policies, throws) under common noise, in chunks of throws."""
+    if isinstance(task, Cannon):
+        return (task.miss(policies[:, None] + block) for block in task.noise_blocks(throws, seed))
+    return streamed_misses(task, policies, throws, seed, engine)
+
+
+def summarise(chunks: Iterable[Array], progress: Callable[[int], None] | None = None) -> Evaluation:
+    count, first, second, fourth = 0, 0.0, 0.0, 0.0
+    for misses in chunks:
+        with np.errstate(all="ignore"):
+            count += misses.size
+            first += float(misses.sum())
+            second += float((misses**2).sum())
+            fourth += float((misses**4).sum())
+        if progress:
+            progress(count)
+    if not math.isfinite(fourth):
+        raise OcheError(
+            "the arm's motion overflowed: the policy is far too large for joints without a torque limit"
+        )
+    square = second / count
+    margin = Z95 * math.sqrt(max(fourth / count - square**2, 0) / (count - 1)) if count > 1 else math.inf
+    interval = math.sqrt(max(square - margin, 0)), math.sqrt(square + margin)
+    return Evaluation(count, math.sqrt(square), interval, first / count)
+
+
+def _checked(task: object, policy: ArrayLike, throws: int, seed: int) -> tuple[Array, int, int]:
+    size = checked_problem(task).policy_scale.size
+    return flat_policy(policy, size), whole("throws", throws, 1, MAX_THROWS), whole("seed", seed, 0, MAX_SEED)
+
+
+def throw(
+    task: Problem,
+    policy: ArrayLike,
+    throws: int,
+    *,
+    seed: int = 0,
+    engine: str = "pybullet",
+    workers: int = 1,
+) -> History:
+    """Throw `throws` darts and log every step. Throw i of a seed has the same noise whatever else changes."""
+    checked = _checked(task, policy, throws, seed)
+    with open_engine(engine, workers) as opened:
+        return history_of(task, *checked, opened)
+
+
+def evaluate(
+    task: Problem,
+    policy: ArrayLike,
+    throws: int = HELD_OUT_THROWS,
+    *,
+    seed: int = 0,
+    engine: str = "pybullet",
+    workers: int = 1,
+    progress: Callable[[int], None] | None = None,
+) -> Evaluation:
+    """Score the throws that `throw` would make, without logging them. No training ever meets this noise.
+
+    `progress` is called now and then with the number of throws made.
+    """
+    flat, throws, seed = _checked(task, policy, throws, seed)
+    with open_engine(engine, workers) as opened:
+        return summarise(misses_of(task, flat[None], throws, seed, opened), progress)

@@ -1,0 +1,1 @@
+"""Hill climbing: optimizers, the ask/tell learner, the training loop and run folders."""

@@ -1,0 +1,70 @@
+"""Training where the throws happen elsewhere."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from oche.estimators.features import FeatureMap
+from oche.estimators.options import Options
+from oche.estimators.result import Estimate
+from oche.estimators.table import OwnEstimator, checked_estimate
+from oche.models.arrays import Array, finite_array
+from oche.models.errors import OcheError
+from oche.models.history import History
+from oche.training.climb import Climb
+from oche.training.method import DEFAULT_ESTIMATOR, choose_method
+
+
+class Learner:
+    """Ask for a policy, throw it anywhere, and tell the learner the log. The arguments are those of `train`.
+
+    Parameters are scaled by the first history's `policy_scale` and `miss_scale`, where it has them. A learner
+    can be pickled between batches.
+    """
+
+    def __init__(
+        self,
+        policy: ArrayLike,
+        *,
+        estimator: str | OwnEstimator = DEFAULT_ESTIMATOR,
+        optimizer: str | None = None,
+        step_size: float | None = None,
+        features: str | FeatureMap = Options.features,
+        k2: float = Options.k2,
+        fit: str = Options.fit,
+    ) -> None:
+        self._method = choose_method(estimator, optimizer, step_size, features, k2, fit)
+        if self._method.estimator == "pegasus":
+            raise OcheError("pegasus replays noise, so it cannot learn from logs; use it with oche.train")
+        self._start = finite_array("the policy", policy).ravel()
+        self._climb: Climb | None = None
+
+    def ask(self) -> Array:
+        """The policy to throw next."""
+        return self._climb.to_throw if self._climb else self._start.copy()
+
+    def tell(self, history: History) -> Estimate:
+        """Learn from throws of the policy last asked for, and return the estimate that was used."""
+        estimate = checked_estimate(history, self._method.estimator, self._method.options)
+        history.require(optional=("policy", "policy_scale", "miss_scale"))
+        for key in ("policy", "policy_scale"):
+            if getattr(history, key) is not None and getattr(history, key).shape != self._start.shape:
+                raise OcheError(
+                    f"{key!r} in the history must have the learner's {self._start.size} parameters"
+                )
+        if history.policy is not None and not np.allclose(history.policy, self.ask(), rtol=1e-5, atol=1e-5):
+            raise OcheError(
+                "the history's 'policy' is not the one from ask(); throw that policy, and tell it once"
+            )
+        if estimate.slopes is not None:
+            history.require("miss")
+        scale = np.ones_like(self._start) if history.policy_scale is None else history.policy_scale
+        climb = self._climb or Climb(self._method, self._start, scale, history.miss_scale or 1.0)
+        if not climb.step(estimate, history.miss):
+            raise OcheError("the gradient is too large to use: check the units of the history")
+        self._climb = climb
+        return estimate
+
+    @property
+    def policy(self) -> Array:
+        """The policy to keep. With `gauss-newton` it is an average, and differs from `ask()`."""
+        return self._climb.to_keep if self._climb else self._start.copy()

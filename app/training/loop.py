@@ -1,0 +1,128 @@
+"""The training loop: throw a batch, estimate, step, and watch for divergence."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from oche.estimators import pegasus
+from oche.estimators.result import Estimate
+from oche.estimators.table import run_estimator
+from oche.models.arrays import Array
+from oche.simulation.engines import Engine
+from oche.simulation.noise import derived_seed
+from oche.throwing import Problem, history_of, misses_of
+from oche.training.climb import Climb
+from oche.training.method import Method
+
+DIVERGED_RATIO, DIVERGED_STEPS = 3.0, 3
+"""A run has diverged when that many batches in a row have an RMS miss that many times the first batch's."""
+
+
+class Step(NamedTuple):
+    """One batch. Its misses are those that the learner saw, not held-out ones."""
+
+    step: int
+    throws: int
+    """So far, this batch included."""
+    rms_m: float
+    mean_miss_m: float
+    fit_quality: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    policy: Array
+    """Flat, joint by joint. After a divergence, the last policy that threw no worse than the first."""
+    throws: int
+    diverged: str | None
+    """The explanation, if the run stopped early."""
+    policies: Array = field(repr=False)
+    """The policy before the first step and after each: (steps + 1, P)."""
+    curve: tuple[Step, ...] = field(repr=False)
+
+
+def sampled_estimate(
+    task: Problem, method: Method, policy: Array, samples: int, seed: int, engine: Engine
+) -> tuple[Estimate | None, Array, int]:
+    """An estimate from at most `samples` fresh throws, the policy's misses, and the throws made.
+
+    There is no estimate if the motion overflowed.
+    """
+    if method.estimator == "pegasus":
+        policies = pegasus.planned_policies(policy, task.policy_scale)
+        misses = np.hstack(
+            list(misses_of(task, policies, pegasus.scenarios(policy.size, samples), seed, engine))
+        )
+        return pegasus.pegasus(-(misses**2), task.policy_scale), misses[0], misses.size
+    history = history_of(task, policy, samples, seed, engine)
+    if not abs(history.miss).max() < 1e30:
+        return None, history.miss, samples
+    return run_estimator(history, method.estimator, method.options), history.miss, samples
+
+
+class Training:
+    """A run in progress. Step k depends only on the state before it, so a restored run goes on exactly."""
+
+    def __init__(self, task: Problem, method: Method, samples: int, seed: int) -> None:
+        self.task, self.method, self.samples, self.seed = task, method, samples, seed
+        self.curve: list[Step] = []
+        self.policies = [task.initial_policy]
+        self.diverged: str | None = None
+        self._last_good = task.initial_policy
+        self._climb = Climb(method, task.initial_policy, task.policy_scale, task.miss_scale)
+
+    def advance(self, engine: Engine) -> tuple[str, ...]:
+        """Take one step, and return the estimator's doubts about it."""
+        number, policy = len(self.curve) + 1, self._climb.to_throw
+        seed = derived_seed(self.seed, "training", number)
+        with np.errstate(all="ignore"):
+            estimate, miss, throws = sampled_estimate(
+                self.task, self.method, policy, self.samples, seed, engine
+            )
+            rms, quality = math.sqrt(np.mean(miss**2)), estimate.fit_quality if estimate else None
+            self.curve.append(Step(number, number * throws, rms, float(miss.mean()), quality))
+            if rms <= self.curve[0].rms_m:
+                self._last_good = policy
+            cause = self._runaway()
+            if not cause and not (estimate and self._climb.step(estimate, miss)):
+                cause = "the throws or their gradient overflowed"
+        self.policies.append(self._climb.to_keep)
+        if cause:
+            self.diverged = (
+                f"training diverged at step {number}: {cause}. The last good policy is kept; "
+                "try a smaller step size or more samples"
+            )
+        return estimate.doubts if estimate else ()
+
+    def _runaway(self) -> str | None:
+        first, recent = self.curve[0].rms_m, self.curve[-DIVERGED_STEPS:]
+        if all(step.rms_m > DIVERGED_RATIO * first for step in recent):
+            return f"the RMS miss grew from {first:.3g} m to {recent[-1].rms_m:.3g} m"
+        return None
+
+    @property
+    def policy(self) -> Array:
+        return self._last_good if self.diverged else self.policies[-1]
+
+    def result(self) -> Result:
+        throws = self.curve[-1].throws if self.curve else 0
+        return Result(self.policy, throws, self.diverged, np.array(self.policies), tuple(self.curve))
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "curve": self.curve,
+            "policies": [policy.tolist() for policy in self.policies],
+            "diverged": self.diverged,
+            "last_good": self._last_good.tolist(),
+            "optimizer": self._climb.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        size = self.task.policy_scale.size
+        self.curve = [Step(*row) for row in state["curve"]]
+        self.policies = list(np.array(state["policies"], float).reshape(len(self.curve) + 1, size))
+        self.diverged = state["diverged"]
+        self._last_good = np.array(state["last_good"], float).reshape(size)
+        self._climb.restore(state["optimizer"])

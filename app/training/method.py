@@ -1,0 +1,60 @@
+"""The choice of estimator, optimizer and step size, checked once and with its defaults filled in."""
+
+from dataclasses import dataclass
+
+from oche.estimators.features import FeatureMap
+from oche.estimators.options import Options
+from oche.estimators.table import ESTIMATORS, OwnEstimator
+from oche.models.errors import OcheError, choose, positive
+from oche.training.gauss_newton import LONGEST_STEP, GaussNewton
+from oche.training.optimizers import Adam, Ascent, Optimizer
+
+OPTIMIZERS: dict[str, type[Optimizer]] = {"ascent": Ascent, "adam": Adam, "gauss-newton": GaussNewton}
+DEFAULT_ESTIMATOR = "fitted-dynamics"
+
+
+@dataclass(frozen=True)
+class Method:
+    estimator: str | OwnEstimator
+    optimizer: str
+    step_size: float
+    options: Options
+
+    def settings(self) -> dict[str, object]:
+        """The arguments of `choose_method` that give this method. A user's function stands as its name."""
+        values = {**vars(self), **vars(self.options)}
+        del values["options"]
+        return {key: own_name(value) if callable(value) else value for key, value in values.items()}
+
+
+def own_name(function: object) -> str:
+    return f"own function {getattr(function, '__qualname__', type(function).__qualname__)}"
+
+
+def choose_method(
+    estimator: str | OwnEstimator = DEFAULT_ESTIMATOR,
+    optimizer: str | None = None,
+    step_size: float | None = None,
+    features: str | FeatureMap = Options.features,
+    k2: float = Options.k2,
+    fit: str = Options.fit,
+) -> Method:
+    """Without an optimizer, an estimator with curvature gets `gauss-newton` and any other `ascent`."""
+    if callable(estimator):
+        row = ESTIMATORS["surface"]
+    else:
+        estimator = choose("estimator", estimator, ESTIMATORS)
+        row = ESTIMATORS[estimator]
+    if optimizer is None:
+        optimizer = "gauss-newton" if row.curvature else "ascent"
+    optimizer = choose("optimizer", optimizer, OPTIMIZERS)
+    if optimizer == "gauss-newton" and not (row.curvature or callable(estimator)):
+        raise OcheError(
+            f"gauss-newton needs curvature, which the estimator {estimator!r} does not give; "
+            "use fitted-dynamics with it, or the optimizer ascent or adam"
+        )
+    if step_size is None:
+        step_size = {"ascent": row.ascent_step, "adam": row.adam_step, "gauss-newton": LONGEST_STEP}[
+            optimizer
+        ]
+    return Method(estimator, optimizer, positive("the step size", step_size), Options(features, k2, fit))

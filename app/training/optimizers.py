@@ -1,0 +1,64 @@
+"""First-order step rules, and what all optimizers share.
+
+Optimizers work in scaled units: the policy over its scale, and the miss over its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from oche.models.arrays import Array
+
+LONGEST_ASCENT = 0.1
+_DECAYS = 0.9, 0.999  # of Adam's two moments, from Kingma and Ba (2015)
+
+
+class Evidence(NamedTuple):
+    """What one batch says. `slopes` (N, P) and `miss` (N) come from estimators with curvature only."""
+
+    gradient: Array
+    slopes: Array | None = None
+    miss: Array | None = None
+
+
+@dataclass
+class Optimizer:
+    """Its fields are its whole state, each a number or an array, so a checkpoint can hold them."""
+
+    point: Array
+    """Where the next batch is thrown."""
+    step_size: float
+
+    @property
+    def answer(self) -> Array:
+        """The policy to keep if training stopped now."""
+        return self.point
+
+    def update(self, evidence: Evidence) -> None:
+        raise NotImplementedError
+
+
+@dataclass
+class Ascent(Optimizer):
+    """A step of `step_size` times the gradient, cut to a length of at most `LONGEST_ASCENT`."""
+
+    def update(self, evidence: Evidence) -> None:
+        length = float(np.linalg.norm(evidence.gradient))
+        if length > 0:
+            self.point = self.point + min(self.step_size, LONGEST_ASCENT / length) * evidence.gradient
+
+
+@dataclass
+class Adam(Optimizer):
+    count: int = 0
+    mean: Array | float = 0.0
+    square: Array | float = 0.0
+
+    def update(self, evidence: Evidence) -> None:
+        first, second = _DECAYS
+        self.count += 1
+        self.mean = first * self.mean + (1 - first) * evidence.gradient
+        self.square = second * self.square + (1 - second) * evidence.gradient**2
+        spread = np.sqrt(self.square / (1 - second**self.count))
+        self.point = self.point + self.step_size * self.mean / (1 - first**self.count) / (spread + 1e-12)

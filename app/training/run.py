@@ -1,0 +1,120 @@
+"""`train`: the loop with its engine, its warnings and, if asked for, its run folder."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from oche.estimators.features import FeatureMap
+from oche.estimators.options import Options
+from oche.estimators.table import OwnEstimator
+from oche.folders import check_same, owned_folder
+from oche.models.errors import OcheError, OcheWarning, choose, whole
+from oche.models.files import PathLike
+from oche.models.limits import MAX_SAMPLES, MAX_SEED, MAX_STEPS
+from oche.models.task import Task
+from oche.simulation.engines import ENGINES, open_engine
+from oche.throwing import Problem, check_batch_size, checked_problem
+from oche.training.loop import Result, Step, Training
+from oche.training.method import DEFAULT_ESTIMATOR, choose_method
+from oche.training.run_folder import CHECKPOINT, read_checkpoint, refusing_damage, write_run
+
+DEFAULT_STEPS = 50
+_SAVING_SHARE = (
+    0.05  # of the time, at most, goes into checkpoints; a resumed run redoes the steps since the last
+)
+
+
+def train(
+    task: Problem,
+    *,
+    estimator: str | OwnEstimator | None = None,
+    optimizer: str | None = None,
+    steps: int = DEFAULT_STEPS,
+    samples: int = 100,
+    step_size: float | None = None,
+    features: str | FeatureMap | None = None,
+    k2: float = Options.k2,
+    fit: str = Options.fit,
+    seed: int = 0,
+    engine: str = "pybullet",
+    workers: int = 1,
+    out: PathLike | None = None,
+    resume: bool = False,
+    progress: Callable[[Step], None] | None = None,
+) -> Result:
+    """Improve the task's initial policy over `steps` batches of `samples` throws.
+
+    The arm defaults to `fitted-dynamics` with `gauss-newton`; the cannon, which has no motion to fit, to
+    `surface` with `noise-sum` features. `estimator` and `features` may be functions of a history. `out` names
+    a run folder, and `resume` goes on from its checkpoint. `progress` is called after each step.
+    """
+    is_arm = isinstance(checked_problem(task), Task)
+    if estimator is None:
+        estimator = DEFAULT_ESTIMATOR if is_arm else "surface"
+    if features is None:
+        features = Options.features if is_arm else "noise-sum"
+    method = choose_method(estimator, optimizer, step_size, features, k2, fit)
+    steps, samples = whole("steps", steps, 0, MAX_STEPS), whole("samples", samples, 2, MAX_SAMPLES)
+    seed, engine = whole("seed", seed, 0, MAX_SEED), choose("engine", engine, ENGINES)
+    check_batch_size(task, samples)
+    if resume and out is None:
+        raise OcheError("resume needs `out`, the run folder")
+
+    training = Training(task, method, samples, seed)
+    settings = {**method.settings(), "steps": steps, "samples": samples, "seed": seed, "engine": engine}
+    folder = nullcontext(lambda: None) if out is None else _kept_in(Path(out), resume, settings, training)
+    doubted: set[str] = set()
+    with open_engine(engine, workers) as opened, folder as save:
+        while len(training.curve) < steps and not training.diverged:
+            for doubt in set(training.advance(opened)) - doubted:
+                doubted.add(doubt)
+                warnings.warn(f"{doubt} (first at step {len(training.curve)})", OcheWarning, stacklevel=2)
+            save()
+            if progress:
+                progress(training.curve[-1])
+    if training.diverged:
+        warnings.warn(training.diverged, OcheWarning, stacklevel=2)
+    return training.result()
+
+
+@contextmanager
+def _kept_in(
+    folder: Path, resume: bool, settings: dict[str, Any], training: Training
+) -> Iterator[Callable[[], None]]:
+    """Own the folder, restore `training` from it, and yield the function to call after each step.
+
+    Nothing is written before a step has succeeded, so settings that cannot work leave no run behind. Nothing is
+    written on an exception, which may have come in the middle of a step.
+    """
+    task = training.task
+    if not isinstance(task, Task):
+        raise OcheError("a run folder holds a dart-throwing Task; train the cannon without `out`")
+    due = 0.0
+
+    def save() -> None:
+        nonlocal due
+        if (begun := time.monotonic()) >= due:
+            write_run(folder, task, settings, training)
+            due = begun + (time.monotonic() - begun) / _SAVING_SHARE
+
+    with owned_folder(folder, CHECKPOINT, resume) as begun_before:
+        if begun_before:
+            stored = read_checkpoint(folder)
+            check_same(
+                folder,
+                stored.settings,
+                {**settings, "steps": stored.settings.get("steps")},
+                stored.task,
+                task,
+            )
+            with refusing_damage(folder / CHECKPOINT):
+                training.restore(stored.state)
+            if len(training.curve) > settings["steps"]:
+                raise OcheError(
+                    f"cannot resume {folder} for {settings['steps']} steps: it has {len(training.curve)}"
+                )
+        yield save
+        write_run(folder, task, settings, training)

@@ -1,0 +1,85 @@
+"""The files of a run. The checkpoint is the record; the others are written from it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oche.folders import task_record
+from oche.models.arrays import Array, flat_policy
+from oche.models.errors import OcheError
+from oche.models.files import read_record, write_record, write_table, write_text
+from oche.models.task import Task
+from oche.training.loop import Step, Training
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.json"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    task: Task
+    settings: dict[str, Any]
+    """The keyword arguments of `train` that decide the result."""
+    state: dict[str, Any]
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """For code that trusts the inner structure of a stored record."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError) as error:
+        raise OcheError(f"{path} is damaged: {error}") from None
+
+
+def read_checkpoint(folder: Path) -> Checkpoint:
+    record = read_record(folder / CHECKPOINT, FORMAT_VERSION, ("task", "settings", "state"))
+    with refusing_damage(folder / CHECKPOINT):
+        return Checkpoint(Task.from_text(**record["task"]), dict(record["settings"]), dict(record["state"]))
+
+
+def write_run(folder: Path, task: Task, settings: dict[str, Any], training: Training) -> None:
+    record = {"settings": settings, "state": training.state(), "task": task_record(task)}
+    write_record(folder / CHECKPOINT, FORMAT_VERSION, record)
+    for name, text in (("arm.urdf", task.urdf), ("task.toml", task.portable_toml)):
+        if not (folder / name).exists():
+            write_text(folder / name, text)
+    write_policy(folder / "policy.json", training.policy)
+    write_table(folder / "curve.csv", [step._asdict() for step in training.curve], Step._fields)
+
+
+def write_policy(path: Path, policy: Array) -> None:
+    write_record(path, FORMAT_VERSION, {"policy": policy.tolist()})
+
+
+def read_policy(path: Path, task: Task) -> Array:
+    values = read_record(path, FORMAT_VERSION, ("policy",))["policy"]
+    try:
+        return flat_policy(values, task.policy_scale.size)
+    except OcheError as error:
+        raise OcheError(f"{path}: {error}") from None
+
+
+def read_task(folder: Path) -> Task:
+    if not (folder / "task.toml").is_file():
+        state = (
+            "it has no task.toml"
+            if folder.is_dir()
+            else "it is a file"
+            if folder.exists()
+            else "it does not exist"
+        )
+        raise OcheError(f"{folder} is not a run folder: {state}")
+    return Task.load(folder / "task.toml")
+
+
+def read_progress(folder: Path) -> tuple[Array, list[Step]]:
+    """The policy before the first step and after each, and the steps."""
+    checkpoint = read_checkpoint(folder)
+    with refusing_damage(folder / CHECKPOINT):
+        curve = [Step(*row) for row in checkpoint.state["curve"]]
+        return np.array(checkpoint.state["policies"], float).reshape(len(curve) + 1, -1), curve

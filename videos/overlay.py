@@ -1,0 +1,101 @@
+"""Smooth lines, dots and text, drawn over a rendered picture."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from oche.models.arrays import Array
+from oche.videos import palette
+
+_OVERSIZE = 3
+
+
+@lru_cache(maxsize=32)
+def font(size: float, bold: bool = False) -> ImageFont.FreeTypeFont:
+    name = "DejaVuSans-Bold.ttf" if bold else "DejaVuSans.ttf"
+    return ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", name), max(size, 4))
+
+
+def text_unit(image: Image.Image) -> float:
+    """The height of ordinary text in this picture."""
+    return min(image.height / 32, image.width / 34)
+
+
+def _paint(
+    image: Image.Image,
+    pixels: Array,
+    reach: float,
+    colour: str,
+    stroke: Callable[[ImageDraw.ImageDraw, Array], None],
+) -> None:
+    """Let `stroke` draw an oversized mask around the pixels, then shrink it and fill it with the colour."""
+    corners = [pixels.min(axis=0) - reach - 1, pixels.max(axis=0) + reach + 2]
+    first, last = np.clip(corners, 0, image.size).astype(int)
+    if (last > first).all():
+        mask = Image.new("L", tuple(((last - first) * _OVERSIZE).tolist()))
+        stroke(ImageDraw.Draw(mask), np.clip((pixels - first) * _OVERSIZE, -1e5, 1e5))
+        image.paste(colour, tuple(first.tolist()), mask.reduce(_OVERSIZE))
+
+
+def line(
+    image: Image.Image, pixels: Array, colour: str, width: float, opacity: float = 1, dashed: bool = False
+) -> None:
+    def stroke(draw: ImageDraw.ImageDraw, points: Array) -> None:
+        thick = max(round(width * _OVERSIZE), 1)
+        # Even, fairly long segments: Pillow rounds their ends, which makes very short ones ragged.
+        along = np.r_[0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum()]
+        marks = np.linspace(0, along[-1], int(along[-1] / (2 * thick + 4)) + 2)
+        even = [
+            tuple(point) for point in np.column_stack([np.interp(marks, along, axis) for axis in points.T])
+        ]
+        for piece in [even[i : i + 3] for i in range(0, len(even) - 1, 3)] if dashed else [even]:
+            draw.line(piece, round(255 * opacity), thick, joint="curve")
+
+    _paint(image, pixels, width, colour, stroke)
+
+
+def dot(image: Image.Image, pixel: Array, colour: str, radius: float, rim: str = "#ffffff") -> None:
+    for fill, size in ((rim, 1.35 * radius), (colour, radius)):
+
+        def stroke(draw: ImageDraw.ImageDraw, points: Array, size: float = size * _OVERSIZE) -> None:
+            draw.ellipse([*(points[0] - size), *(points[0] + size)], 255)
+
+        _paint(image, pixel[None], size, fill, stroke)
+
+
+def label(
+    image: Image.Image,
+    place: Sequence[float] | Array,
+    text: str,
+    size: float,
+    colour: str = palette.INK,
+    anchor: str = "la",
+    bold: bool = False,
+) -> None:
+    ImageDraw.Draw(image).text((place[0], place[1]), text, colour, font(size, bold), anchor)
+
+
+def caption(image: Image.Image, title: str, *lines: str, unit: float | None = None) -> None:
+    """A title and some quieter lines in the top left corner."""
+    unit = unit or text_unit(image)
+    label(image, (1.1 * unit, 0.9 * unit), title, 1.1 * unit, bold=True)
+    for row, text in enumerate(lines):
+        label(image, (1.1 * unit, (2.6 + 1.3 * row) * unit), text, 0.9 * unit, palette.MUTED)
+
+
+def side_by_side(left: Image.Image, right: Image.Image) -> Image.Image:
+    both = Image.new("RGB", (left.width + right.width, left.height))
+    both.paste(left, (0, 0))
+    both.paste(right, (left.width, 0))
+    ImageDraw.Draw(both).line(
+        [(left.width, 0), (left.width, left.height)], palette.FAINT, max(left.height // 360, 1)
+    )
+    return both
+
+
+def centimetres(metres: float, signed: bool = False) -> str:
+    return f"{100 * metres:{'+' if signed else ''}.1f} cm".replace("-", "−")

@@ -1,0 +1,28 @@
+"""The colours of the scene, its overlays and its plots."""
+
+PAPER = "#f6f3ee"
+INK = "#2b3138"
+MUTED = "#6f7780"
+FAINT = "#d9d5cd"
+DART = "#d64f38"
+HIT = "#ffd23f"
+HAND = "#2a6fb0"
+
+WALL = "#d3dde0"
+FLOOR = "#e4d6bf"
+OCHE = "#a9855c"
+SKIN = "#e9bb90"
+SHIRT = "#5f929c"
+TROUSERS = "#566273"
+SHOES = "#3a4049"
+METAL = "#a9b4bf"
+
+BOARD_BLACK = "#25282b"
+BOARD_CREAM = "#f0e3c4"
+BOARD_RED = "#c73d36"
+BOARD_GREEN = "#2e8561"
+BOARD_WIRE = "#c4c8cb"
+
+
+def rgba(colour: str) -> tuple[float, ...]:
+    return (*(channel / 255 for channel in bytes.fromhex(colour[1:])), 1.0)

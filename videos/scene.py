@@ -1,0 +1,75 @@
+"""The bodies of the scene, added to a headless client or to the GUI's."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from oche.models.props import asset, ring_radii
+from oche.models.task import Task
+from oche.simulation.bullet import Client, pybullet
+from oche.videos import palette
+from oche.videos.board_face import board_face
+from oche.videos.figure import support
+from oche.videos.meshes import Mesh, box, lathe
+from oche.videos.replay import DartPose
+
+BOARD_DEPTH = 0.038
+"""The board's face is the scored plane, and the wall stands this far behind it, less a panel."""
+WALL_HALF_WIDTH = 0.9
+
+
+def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
+    shape = pybullet.createVisualShape(
+        pybullet.GEOM_MESH,
+        vertices=mesh.vertices.tolist(),
+        normals=mesh.normals.tolist(),
+        indices=mesh.faces.ravel().tolist(),
+        rgbaColor=palette.rgba(colour),
+        specularColor=(0.05, 0.05, 0.05),
+        physicsClientId=client.id,
+        **options,
+    )
+    return pybullet.createMultiBody(baseVisualShapeIndex=shape, physicsClientId=client.id)
+
+
+def add_room(client: Client, task: Task, wall_height: float, texture_size: int) -> None:
+    """Everything that stands still: floor, wall, throwing line, board and figure."""
+    wall, y = task.board.distance + BOARD_DEPTH, task.chain.lateral
+    back, width = -max(1.0, 1.3 * task.chain.reach), 2 * WALL_HALF_WIDTH
+    add_mesh(client, box(((wall + back) / 2, y, -0.025), (wall - back, width, 0.05)), palette.FLOOR)
+    add_mesh(
+        client,
+        box((wall + 0.03, y, wall_height / 2 - 0.025), (0.06, width, wall_height + 0.05)),
+        palette.WALL,
+    )
+    add_mesh(client, box((0.02, y + 0.1, 0.006), (0.04, 0.9, 0.012)), palette.OCHE)
+    for colour, mesh in support(task):
+        add_mesh(client, mesh, colour)
+    bull = (task.board.distance, y, task.board.height)
+    client.load(asset("board.urdf"), np.add(bull, (0.001, 0, 0)).tolist())
+    _add_face(client, bull, texture_size)
+
+
+def _add_face(client: Client, bull: tuple[float, float, float], texture_size: int) -> None:
+    radius = ring_radii()["surround"]
+    disc = lathe(np.array([radius, 0]), np.zeros(2), np.full(2, np.pi / 2), around=96)
+    uvs = (0.5 + disc.vertices[:, :2] / (2.004 * radius)).tolist()
+    facing_back = np.array([[0.0, 0, -1], [-1, 0, 0], [0, 1, 0]])
+    body = add_mesh(client, disc.moved(facing_back, bull), "#ffffff", uvs=uvs)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "face.png")
+        board_face(texture_size).save(path)
+        texture = pybullet.loadTexture(str(path), physicsClientId=client.id)
+    pybullet.changeVisualShape(body, -1, textureUniqueId=texture, physicsClientId=client.id)
+
+
+class VisibleDart:
+    def __init__(self, task: Task, client: Client) -> None:
+        self._client, self._y = client, task.chain.lateral
+        self._body = client.load(asset("dart.urdf"), (0, 0, 0), fixed=False)
+
+    def place(self, pose: DartPose) -> None:
+        position = pose.position.real, self._y, pose.position.imag
+        turn = pybullet.getQuaternionFromEuler((0, -np.angle(pose.heading), 0))
+        pybullet.resetBasePositionAndOrientation(self._body, position, turn, self._client.id)
