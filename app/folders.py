@@ -55,6 +55,15 @@ def owned_folder(folder: Path, marker: str, resume: bool) -> Iterator[bool]:
         lock.release()
 
 
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """For code that trusts the inner structure of a stored record."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError) as error:
+        raise OcheError(f"{path} is damaged: {error}") from None
+
+
 def task_record(task: Task) -> dict[str, str]:
     """The arguments of `Task.from_text`."""
     return {"toml": task.portable_toml, "urdf": task.urdf}

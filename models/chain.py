@@ -5,6 +5,7 @@ zero pose, so its vectors are those of the zero pose times exp(iθⱼ).
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,21 +50,27 @@ class Chain:
         """The largest x that the tip could have."""
         return self.origin.real + float(abs(self.spans).sum())
 
+    @cached_property
+    def _to_bodies(self) -> Array:
+        return np.tril(np.ones((self.joints, self.joints))) * self.sign
+
     def body_angles(self, q: Array) -> Array:
         """θ for joint angles (..., J), or its rate for joint speeds."""
-        return np.cumsum(q * self.sign, axis=-1)
+        return q @ self._to_bodies.T
 
     def turned_spans(self, q: Array) -> Planar:
         return self.spans * np.exp(1j * self.body_angles(q))
 
     def per_joint(self, per_body: Array) -> Array:
         """Turn a derivative with respect to θ into one with respect to q."""
-        return np.cumsum(per_body[..., ::-1], axis=-1)[..., ::-1] * self.sign
+        return per_body @ self._to_bodies
 
     def tip_state(self, q: Array, qd: Array) -> tuple[Planar, Planar]:
         """Position from the root, and velocity, of the tip."""
-        spans = self.turned_spans(q)
-        return self.origin + spans.sum(axis=-1), 1j * (spans * self.body_angles(qd)).sum(axis=-1)
+        return self.tip_of(self.turned_spans(q), self.body_angles(qd))
+
+    def tip_of(self, spans: Planar, rates: Array) -> tuple[Planar, Planar]:
+        return self.origin + np.einsum("...j->...", spans), 1j * np.einsum("...j->...", spans * rates)
 
     def mass_matrix(self, q: Array) -> Array:
         """M(q), shaped (..., J, J)."""
@@ -72,16 +79,15 @@ class Chain:
             ((self.spans * turn).conj()[..., None] * (self.moments * turn)[..., None, :]).real, 1
         )
         bodies = coupling + coupling.swapaxes(-1, -2) + np.diag(self.inertias)
-        to_bodies = np.tril(np.ones((self.joints, self.joints))) * self.sign
-        return to_bodies.T @ bodies @ to_bodies
+        return self._to_bodies.T @ bodies @ self._to_bodies
 
     def gravity_torque(self, q: Array) -> Array:
         """The torque that holds the arm still."""
         return self.per_joint(GRAVITY * (self.moments * np.exp(1j * self.body_angles(q))).real)
 
-    def sample_poses(self) -> Array:
+    def sample_poses(self, count: int = 256) -> Array:
         """Poses spread over the joint ranges, the same at every call, for worst-case checks."""
         low = np.maximum(self.lower, np.minimum(self.upper - 2 * np.pi, -np.pi))
         high = np.minimum(self.upper, low + 2 * np.pi)
-        poses = np.random.default_rng(0).uniform(low, high, (256, self.joints))
+        poses = np.random.default_rng(0).uniform(low, high, (count, self.joints))
         return np.vstack([poses, low, high, np.clip(0.0, low, high)])

@@ -34,7 +34,7 @@ def whole(name: str, value: object, low: int, high: int) -> int:
     """`value` as an int, refused unless it is a whole number from `low` to `high`."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)):
         raise OcheError(f"{name} must be a whole number, not {value!r}")
     if not low <= int(value) <= high:
         raise OcheError(f"{name} must be from {low:,} to the limit of {high:,}, not {value}")

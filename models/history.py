@@ -55,7 +55,8 @@ class History:
 
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
-            if value is not None and not isinstance(value, str | float | int):
+            ready = type(value) is np.ndarray and value.dtype == float and _SHAPES[key] and key != "steps"
+            if not (ready or value is None or isinstance(value, (str, float, int))):
                 object.__setattr__(self, key, _plain(key, value))
 
     def require(self, *keys: str, optional: tuple[str, ...] = ()) -> None:

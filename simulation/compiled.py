@@ -11,12 +11,15 @@ from oche.simulation.batch import CHANNELS, Batch, Motion
 from oche.simulation.kernel import ROWS, throw_all
 from oche.simulation.plant import PIVOT_FLOOR
 
+# Freeing one large block makes glibc keep memory of that size. Otherwise it hands each batch's arrays back to
+# the system, and faulting them in again costs as much as the throws.
+np.empty(24 * 2**20, np.uint8)
+
 
 @lru_cache(maxsize=16)
 def _constants(task: Task) -> tuple[Array, Array]:
     chain, covariance = task.chain, task.covariance
     rows = {
-        "start": task.start,
         "kp": task.kp,
         "kd": task.kd,
         "floor": covariance.floor,
@@ -45,5 +48,13 @@ def run(task: Task, batch: Batch, logged: bool) -> Motion:
         np.empty((CHANNELS, task.time_steps + 1 if logged else 0, joints, throws)),
     )
     arrays = (np.ascontiguousarray(array) for array in batch)
-    throw_all(*_constants(task), PIVOT_FLOOR, GRAVITY, task.controller.dt, *arrays, *motion)
+    throw_all(
+        tuple(task.start.tolist()),
+        *_constants(task),
+        PIVOT_FLOOR,
+        GRAVITY,
+        task.controller.dt,
+        *arrays,
+        *motion,
+    )
     return motion

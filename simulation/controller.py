@@ -19,9 +19,12 @@ class Controller:
     gain: Array
     """K, shaped (J, 2J)."""
 
-    def feedforward(self, policy: Array) -> Array:
-        """K·x* at each step, or the torque spline in open loop: (T, J)."""
-        return self.offset + (self.du_dpi.reshape(-1, policy.size) @ policy).reshape(self.offset.shape)
+    def feedforward(self, policies: Array) -> Array:
+        """K·x* at each step, or the torque spline in open loop, for policies (K, P): (T, J, K)."""
+        steps, joints, size = self.du_dpi.shape
+        return self.offset[..., None] + (self.du_dpi.reshape(-1, size) @ policies.T).reshape(
+            steps, joints, -1
+        )
 
 
 @lru_cache(maxsize=16)

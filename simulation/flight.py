@@ -21,6 +21,9 @@ class Flight(NamedTuple):
     offset: Planar
     """From the bull to the dart when it is scored."""
     miss: Array
+    spans: Planar
+    rates: Array
+    """The arm's links at release, and their rates of turn."""
 
 
 def longest_flight(task: Task) -> float:
@@ -38,7 +41,8 @@ def fly(task: Task, q: Array, qd: Array) -> Flight:
     The miss is the height above the bull in the wall's plane. A dart that is still short of the wall after
     the longest flight scores its distance from the bull at that time, which joins on continuously.
     """
-    position, velocity = task.chain.tip_state(q, qd)
+    spans, rates = task.chain.turned_spans(q), task.chain.body_angles(qd)
+    position, velocity = task.chain.tip_of(spans, rates)
     position = position + 1j * task.arm.base_height
     gap = task.board.distance - position.real
     slowest = gap / longest_flight(task)
@@ -46,19 +50,19 @@ def fly(task: Task, q: Array, qd: Array) -> Flight:
     offset = parabola(position, velocity, time) - complex(task.board.distance, task.board.height)
     arrives = velocity.real >= slowest
     miss = np.where(arrives, offset.imag, np.copysign(abs(offset), offset.imag))
-    return Flight(position, velocity, time, arrives, offset, miss)
+    return Flight(position, velocity, time, arrives, offset, miss, spans, rates)
 
 
-def miss_slope(task: Task, q: Array, qd: Array, flight: Flight) -> Array:
-    """∂miss/∂(q, qd) of the `flight` from these states, shaped (N, 2J)."""
+def miss_slope(task: Task, flight: Flight) -> Array:
+    """∂miss/∂(q, qd) at release, shaped (N, 2J)."""
     # The miss changes by Re(conj(normal)·(δposition + time·δvelocity)).
     with np.errstate(divide="ignore", invalid="ignore"):
         climb = (flight.velocity.imag - GRAVITY * flight.time) / flight.velocity.real
         normal = np.where(flight.arrives, 1j - climb, flight.offset / flight.miss)
     chain = task.chain
-    along = normal.conj()[:, None] * chain.turned_spans(q)
+    along = normal.conj()[:, None] * flight.spans
     time = flight.time[:, None]
-    by_angle = -along.imag - time * chain.body_angles(qd) * along.real
+    by_angle = -along.imag - time * flight.rates * along.real
     return np.concatenate([chain.per_joint(by_angle), chain.per_joint(-time * along.imag)], axis=1)
 
 

@@ -20,13 +20,14 @@ from oche.models.arrays import Array, Integers
 
 # Rows of the table of constants, which has a column a joint.
 ROWS = (
-    "start", "kp", "kd", "floor", "growth", "effort", "lower", "upper", "stop", "damping",
+    "kp", "kd", "floor", "growth", "effort", "lower", "upper", "stop", "damping",
     "sign", "span_x", "span_z", "moment_x", "moment_z", "inertia",
 )  # fmt: skip
-START, KP, KD, FLOOR, GROWTH, EFFORT, LOWER, UPPER, STOP, DAMPING = range(10)
-SIGN, SPAN_X, SPAN_Z, MOMENT_X, MOMENT_Z, INERTIA = range(10, 16)
+KP, KD, FLOOR, GROWTH, EFFORT, LOWER, UPPER, STOP, DAMPING = range(9)
+SIGN, SPAN_X, SPAN_Z, MOMENT_X, MOMENT_Z, INERTIA = range(9, 15)
 
-_LANES = 128  # throws stepped together; their working set stays in the first-level cache
+_VECTOR = 8
+_LANES = 13 * _VECTOR  # throws stepped together; their working set stays in the first-level cache
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
 
@@ -97,9 +98,8 @@ def _coupled_noise(
 
 
 @_inlined
-def _solve(matrix: Array, x: Array, n: int) -> None:
+def _solve(matrix: Array, x: Array, joints: int, n: int) -> None:
     """Solve in place by LDLᵀ. `matrix` holds the upper triangle."""
-    joints = len(x)
     for j in range(joints):
         for i in range(n):
             matrix[j, j, i] = 1 / matrix[j, j, i]
@@ -121,6 +121,7 @@ def _solve(matrix: Array, x: Array, n: int) -> None:
 
 @_compiled
 def throw_all(
+    start: tuple[float, ...],
     table: Array,
     c: Array,
     pivot_floor: float,
@@ -134,56 +135,42 @@ def throw_all(
     log: Array,
 ) -> None:
     """Fill `final` and every entry of `log`. `c` is empty where the joints' noises are independent."""
-    joints, rows = table.shape[1], log.shape[1]
+    joints, rows = len(start), log.shape[1]  # a tuple's length is a constant to the compiler
     shape = (joints, _LANES)
-    q, qd, u, noise, torque = (
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-        np.empty(shape),
-    )
-    cos, sin, spin, x = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
-    matrix = np.empty((joints + 1, joints, _LANES))
-    h, angle, rate, before = np.empty(_LANES), np.empty(_LANES), np.empty(_LANES), np.empty(_LANES)
+    q, qd, u = np.empty(shape), np.empty(shape), np.empty(shape)
+    noise, torque = np.empty(shape), np.empty(shape)
+    cos, sin, spin = np.empty(shape), np.empty(shape), np.empty(shape)
+    x = np.empty(shape)  # the right side of the equations of motion, then θ̈
+    matrix, h = np.empty((joints + 1, joints, _LANES)), np.empty(_LANES)
+    shared, coupled = feedforward.shape[2] == 1, len(c) > 0
 
     for first in range(0, len(steps), _LANES):
         n = min(_LANES, len(steps) - first)
+        padded = -(-n // _VECTOR) * _VECTOR  # idle lanes cost less than a scalar remainder
         at = np.uint64(first)  # an unsigned index needs no check for wrapping round
-        latest = steps[first : first + n].max()
+        earliest, latest = steps[first : first + n].min(), steps[first : first + n].max()
+        h[:n], h[n:] = dt, 0.0
         for j in range(joints):
-            q[j], qd[j] = table[START, j], 0.0
-
-        for t in range(latest + 1):
+            q[j], qd[j], u[j], noise[j] = start[j], 0.0, 0.0, 0.0
             if rows:
-                for j in range(joints):
-                    for i in range(n):
-                        lane = at + np.uint64(i)
-                        log[0, t, j, lane] = q[j, i] if t <= steps[lane] else 0.0
-                        log[1, t, j, lane] = qd[j, i] if t <= steps[lane] else 0.0
-            if t == latest:
-                break
-            for i in range(n):  # a released throw stands still: its steps have no length
-                lane = at + np.uint64(i)
-                left, last = steps[lane] - t, last_dt[lane]
-                h[i] = dt if left > 1 else last if left == 1 else 0.0
-                angle[i] = rate[i] = before[i] = 0.0
+                log[0, 0, j, first : first + n], log[1, 0, j, first : first + n] = start[j], 0.0
+
+        for t in range(latest):
+            if t + 1 >= earliest:  # a released throw stands still: its steps have no length
+                for i in range(n):
+                    left, last = steps[at + np.uint64(i)] - t, last_dt[at + np.uint64(i)]
+                    h[i] = dt if left > 1 else last if left == 1 else 0.0
 
             for j in range(joints):
-                kp, kd, shared = table[KP, j], table[KD, j], feedforward[t, j, 0]
-                if feedforward.shape[2] == 1:
-                    for i in range(n):
-                        u[j, i] = shared - (kp * q[j, i] + kd * qd[j, i])
-                else:
-                    for i in range(n):
-                        u[j, i] = feedforward[t, j, at + np.uint64(i)] - (kp * q[j, i] + kd * qd[j, i])
-                floor, growth = (1.0, 0.0) if len(c) else (table[FLOOR, j], table[GROWTH, j])
+                kp, kd, common = table[KP, j], table[KD, j], feedforward[t, j, 0]
+                floor, growth = (1.0, 0.0) if coupled else (table[FLOOR, j], table[GROWTH, j])
                 for i in range(n):
-                    noise[j, i] = (
-                        math.sqrt(floor + growth * u[j, i] * u[j, i]) * normals[t, j, at + np.uint64(i)]
-                    )
-            if len(c):
-                _coupled_noise(c, table, pivot_floor, u, noise, matrix, n)
+                    lane = at + np.uint64(i)
+                    command = (common if shared else feedforward[t, j, lane]) - (kp * q[j, i] + kd * qd[j, i])
+                    u[j, i] = command
+                    noise[j, i] = math.sqrt(floor + growth * command * command) * normals[t, j, lane]
+            if coupled:
+                _coupled_noise(c, table, pivot_floor, u, noise, matrix, padded)
 
             for j in range(joints):
                 effort, lower, upper, stop = (
@@ -192,26 +179,11 @@ def throw_all(
                     table[UPPER, j],
                     table[STOP, j],
                 )
-                sign, damping, inertia = table[SIGN, j], table[DAMPING, j], table[INERTIA, j]
-                weight_x, weight_z = gravity * table[MOMENT_X, j], gravity * table[MOMENT_Z, j]
-                for i in range(n):
+                for i in range(padded):
                     inside = min(max(q[j, i], lower), upper)
                     torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (
                         inside - q[j, i]
                     )
-                    x[j, i] = sign * (torque[j, i] - damping * qd[j, i])
-                if j:
-                    for i in range(n):
-                        x[j - 1, i] -= x[j, i]
-                for i in range(n):
-                    angle[i] += sign * q[j, i]
-                    rate[i] += sign * qd[j, i]
-                    spin[j, i] = rate[i] * rate[i]
-                    matrix[j, j, i] = inertia
-                for i in range(n):
-                    cosine, sine = _cos_sin(angle[i])
-                    cos[j, i], sin[j, i] = cosine, sine
-                    x[j, i] -= weight_x * cosine - weight_z * sine
                 if rows:
                     for i in range(n):
                         lane = at + np.uint64(i)
@@ -220,27 +192,52 @@ def throw_all(
                         log[4, t, j, lane] = torque[j, i] if h[i] > 0 else 0.0
 
             for j in range(joints):
+                weight_x, weight_z = gravity * table[MOMENT_X, j], gravity * table[MOMENT_Z, j]
+                beyond = min(j + 1, joints - 1)
+                reaction = table[SIGN, beyond] if beyond > j else 0.0
+                for i in range(padded):
+                    angle = rate = 0.0
+                    for k in range(joints):
+                        sign = table[SIGN, k] if k <= j else 0.0
+                        angle += sign * q[k, i]
+                        rate += sign * qd[k, i]
+                    cosine, sine = _cos_sin(angle)
+                    cos[j, i], sin[j, i], spin[j, i] = cosine, sine, rate * rate
+                    matrix[j, j, i] = table[INERTIA, j]
+                    x[j, i] = (
+                        table[SIGN, j] * (torque[j, i] - table[DAMPING, j] * qd[j, i])
+                        - reaction * (torque[beyond, i] - table[DAMPING, beyond] * qd[beyond, i])
+                        - (weight_x * cosine - weight_z * sine)
+                    )
+
+            for j in range(joints):
                 for k in range(j + 1, joints):
                     dot = table[SPAN_X, j] * table[MOMENT_X, k] + table[SPAN_Z, j] * table[MOMENT_Z, k]
                     cross = table[SPAN_X, j] * table[MOMENT_Z, k] - table[SPAN_Z, j] * table[MOMENT_X, k]
-                    for i in range(n):
+                    for i in range(padded):
                         cosine = cos[j, i] * cos[k, i] + sin[j, i] * sin[k, i]
                         sine = cos[j, i] * sin[k, i] - sin[j, i] * cos[k, i]
                         matrix[j, k, i] = dot * cosine - cross * sine
                         swing = dot * sine + cross * cosine
                         x[j, i] += swing * spin[k, i]
                         x[k, i] -= swing * spin[j, i]
-            _solve(matrix, x, n)
+            _solve(matrix, x, joints, padded)
 
             for j in range(joints):
-                sign = table[SIGN, j]
-                for i in range(n):
-                    qd[j, i] += h[i] * sign * (x[j, i] - before[i])
+                sign, before = table[SIGN, j], max(j - 1, 0)
+                for i in range(padded):
+                    qd[j, i] += h[i] * sign * (x[j, i] - (x[before, i] if j else 0.0))
                     q[j, i] += h[i] * qd[j, i]
-                    before[i] = x[j, i]
+                if rows:
+                    for i in range(n):
+                        lane = at + np.uint64(i)
+                        log[0, t + 1, j, lane] = q[j, i] if h[i] > 0 else 0.0
+                        log[1, t + 1, j, lane] = qd[j, i] if h[i] > 0 else 0.0
 
         for j in range(joints):
             for i in range(n):
                 final[0, j, first + i], final[1, j, first + i] = q[j, i], qd[j, i]
-        log[:2, latest + 1 :, :, first : first + n] = 0.0
-        log[2:, latest:, :, first : first + n] = 0.0
+            for channel in range(len(log)):
+                for t in range(latest + (channel < 2), rows):
+                    for i in range(n):
+                        log[channel, t, j, at + np.uint64(i)] = 0.0

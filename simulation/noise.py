@@ -4,6 +4,7 @@ Standard normals come in blocks of a fixed size, seeded by (seed, block). Throw 
 for every engine, policy, batch size and number of workers.
 """
 
+import math
 import zlib
 from dataclasses import dataclass
 
@@ -22,7 +23,7 @@ class Draws:
 
     release_time: Array
     normals: Array
-    """Of the torque noise, (steps up to the latest release, J, N)."""
+    """Of the torque noise, (T, J, N)."""
     angle: Array | None = None
     velocity: Array | None = None
     """Errors of the state sensors, (T + 1, J, N)."""
@@ -44,6 +45,25 @@ def block_generator(seed: int, block: int, stream: int = _MOTOR) -> np.random.Ge
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(block, stream))))
 
 
+def standard_normals(generator: np.random.Generator, rows: int) -> Array:
+    """Shaped (rows, BLOCK). Box–Muller in single precision, at under half the cost of NumPy's own normals.
+
+    Each row is made from its own run of the stream. Values reach 6.7 standard deviations.
+    """
+    words = generator.bit_generator.random_raw(rows * BLOCK // 2).view(np.uint32)
+    radius, angle = words[::2].astype(np.float32), words[1::2].astype(np.float32)
+    radius += 0.5
+    radius *= 2.0**-32
+    np.log(radius, out=radius)
+    radius *= -2
+    np.sqrt(radius, out=radius)
+    angle *= math.pi * 2.0**-31
+    pairs = words.view(np.float32)
+    np.multiply(radius, np.cos(angle), out=pairs[::2])
+    np.multiply(radius, np.sin(angle), out=pairs[1::2])
+    return pairs.astype(float).reshape(rows, BLOCK)
+
+
 def release_steps(task: Task, release_time: Array) -> tuple[Integers, Array]:
     """Steps up to each release, and the length of the last, partial one."""
     dt = task.controller.dt
@@ -51,31 +71,33 @@ def release_steps(task: Task, release_time: Array) -> tuple[Integers, Array]:
     return steps, release_time - (steps - 1) * dt
 
 
-def draw(task: Task, seed: int, throws: int, first_block: int = 0, all_steps: bool = False) -> Draws:
-    """The noise of `throws` throws of `seed`, from the start of a block, up to the latest release or for `all_steps`."""
+def draw(task: Task, seed: int, throws: int, first_block: int = 0) -> Draws:
+    """The noise of `throws` throws of `seed`, from the start of a block."""
     blocks = range(first_block, first_block + -(-throws // BLOCK))
-    joints, dt = task.chain.joints, task.controller.dt
+    steps, joints = task.time_steps, task.chain.joints
 
-    def gather(generators: list[np.random.Generator], *shape: int) -> Array:
-        parts = [generator.standard_normal((*shape, BLOCK)) for generator in generators]
-        return np.ascontiguousarray(
-            (parts[0] if len(parts) == 1 else np.concatenate(parts, -1))[..., :throws]
-        )
+    def gather(stream: int, rows: int) -> Array:
+        parts = [standard_normals(block_generator(seed, block, stream), rows) for block in blocks]
+        return np.ascontiguousarray((parts[0] if len(parts) == 1 else np.hstack(parts))[:, :throws])
 
     def sensor(stream: int, deviation: Array) -> Array | None:
-        if not deviation.any():
+        if not np.count_nonzero(deviation):
             return None
-        generators = [block_generator(seed, block, stream) for block in blocks]
-        return deviation[:, None] * gather(generators, task.time_steps + 1, joints)
+        return deviation[:, None] * gather(stream, (steps + 1) * joints).reshape(-1, joints, throws)
 
-    motor = [block_generator(seed, block) for block in blocks]
-    jitter = task.noise.release * gather(motor).clip(-RELEASE_RANGE, RELEASE_RANGE)
-    release_time = np.maximum(task.controller.duration + jitter, 1e-3 * dt)
-    # Steps are the slowest axis, so stopping at the latest release changes no earlier number.
+    # The release comes first and steps are the slowest axis, so a task with more steps keeps these numbers.
+    motor = gather(_MOTOR, 1 + steps * joints)
+    jitter = task.noise.release * motor[0].clip(-RELEASE_RANGE, RELEASE_RANGE)
     return Draws(
-        release_time,
-        gather(motor, task.time_steps if all_steps else int(steps_until(release_time.max(), dt)), joints),
+        np.maximum(task.controller.duration + jitter, 1e-3 * task.controller.dt),
+        motor[1:].reshape(steps, joints, throws),
         sensor(_ANGLE, task.angle_sensor),
         sensor(_VELOCITY, task.velocity_sensor),
         sensor(_TORQUE, task.torque_sensor),
     )
+
+
+def draw_one(task: Task, seed: int, index: int) -> Draws:
+    """The noise of throw `index` of `seed`."""
+    block = draw(task, seed, index % BLOCK + 1, index // BLOCK)
+    return Draws(**{key: value[..., -1:] for key, value in vars(block).items() if value is not None})

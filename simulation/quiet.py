@@ -4,8 +4,11 @@ import ctypes
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+
+_DESCRIPTORS = threading.RLock()  # they belong to the whole process
 
 
 def _flush() -> None:
@@ -17,15 +20,22 @@ def _flush() -> None:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """Catch descriptors 1 and 2. If the block fails, what was caught is added to the exception."""
-    _flush()
-    with tempfile.TemporaryFile() as caught:
+def quiet() -> Iterator[Callable[[str], None]]:
+    """Catch descriptors 1 and 2, and yield a function that still prints a line.
+
+    If the block fails, what was caught is added to the exception.
+    """
+    with _DESCRIPTORS, tempfile.TemporaryFile() as caught:
+        _flush()
         saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+
+        def say(line: str) -> None:
+            os.write(saved[1], f"{line}\n".encode(errors="backslashreplace"))
+
         try:
             for descriptor in saved:
                 os.dup2(caught.fileno(), descriptor)
-            yield
+            yield say
         except Exception as error:
             _flush()
             caught.seek(0)

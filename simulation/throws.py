@@ -21,7 +21,7 @@ _CHUNK_BLOCKS = 5
 def batch_of(task: Task, policies: Array, draws: Draws) -> Batch:
     """Policies (K, P) share the throws of `draws` in K equal runs."""
     controller = controller_of(task)
-    feedforward = np.stack([controller.feedforward(policy) for policy in policies], axis=-1)
+    feedforward = controller.feedforward(policies)
     if len(policies) > 1:
         feedforward = np.repeat(feedforward, len(draws.release_time) // len(policies), axis=-1)
     for gain, error in ((task.kp, draws.angle), (task.kd, draws.velocity)):
@@ -74,7 +74,7 @@ def logged_throws(task: Task, policy: Array, throws: int, seed: int, engine: Eng
         if draws.angle is not None or draws.velocity is not None:
             q, qd = (log[channel, batch.steps, :, np.arange(throws)] for channel in (Q, QD))
             sensed = fly(task, q, qd)
-        dmiss_dx, response = miss_slope(task, q, qd, sensed), -(flight.miss**2)
+        dmiss_dx, response = miss_slope(task, sensed), -(flight.miss**2)
 
     controller, by_throw = controller_of(task), log.transpose(0, 3, 1, 2)
     return History(

@@ -1,11 +1,13 @@
 """How a throw depends on the moment of release."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from oche.models.arrays import Array
 from oche.models.task import Task
 from oche.simulation.engines import Engine
-from oche.simulation.noise import BLOCK, Draws, draw
+from oche.simulation.noise import Draws, draw_one
 from oche.simulation.throws import batch_of
 
 
@@ -17,12 +19,8 @@ def release_states(
     With a seed the torque noise is that of its throw `index`; without one there is none. The times must not be
     later than the task's latest release.
     """
-    shape = (task.time_steps, task.chain.joints, 1)
-    fields = {"normals": np.zeros(shape)}
-    if seed is not None:
-        whole = draw(task, seed, index % BLOCK + 1, index // BLOCK, all_steps=True)
-        fields = {key: value[..., -1:] for key, value in vars(whole).items() if value is not None}
-    draws = Draws(
-        **{key: np.repeat(value, len(times), -1) for key, value in fields.items()} | {"release_time": times}
-    )
-    return engine(task, batch_of(task, policy[None], draws), False).final.swapaxes(1, 2)
+    silent = Draws(np.zeros(1), np.zeros((task.time_steps, task.chain.joints, 1)))
+    draws = (silent if seed is None else draw_one(task, seed, index)).repeated(len(times))
+    return engine(
+        task, batch_of(task, policy[None], replace(draws, release_time=times)), False
+    ).final.swapaxes(1, 2)

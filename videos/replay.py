@@ -114,7 +114,7 @@ class Replayer:
         times = np.r_[dt * np.arange(len(swing) - 1), release_time + dt * np.arange(len(rest) + 1)]
         q, qd = np.array(swing + rest).swapaxes(0, 1)
         hand = task.chain.tip_state(q, qd)[0] + 1j * task.arm.base_height
-        elapsed, flight, on_wall = self._fly(position, velocity)
+        elapsed, flight, on_wall = self.fly(position, velocity)
         headings = np.exp(1j * np.angle(velocity - 1j * GRAVITY * elapsed))
         miss = float(history.miss[index])
         return Replay(times, q, hand, release_time, release_time + elapsed, flight, headings, on_wall, miss)
@@ -146,7 +146,7 @@ class Replayer:
                 break
         return states
 
-    def _fly(self, position: complex, velocity: complex) -> tuple[Array, Planar, bool]:
+    def fly(self, position: complex, velocity: complex) -> tuple[Array, Planar, bool]:
         """Times since release, the free body's path cut where it meets the wall or floor, and which it met."""
         client, wall = self._air.id, self.task.board.distance
         # Semi-implicit Euler follows the parabola exactly if it starts with the velocity of half a step ago.

@@ -1,2 +1,50 @@
-def study() -> None:
-    """x"""
+"""`oche study`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from oche.cli import options as o
+from oche.cli.console import progress_bar, report, resumable
+
+
+def study(
+    out: Annotated[Path, Option(metavar="DIR", help="The study's folder: new, empty, or one to resume.")],
+    only: Annotated[
+        str | None,
+        Option(metavar="PARTS", help="Some of cannon,tuning,curves,variance,noise.  [default: all]"),
+    ] = None,
+    episodes: Annotated[int | None, Option(metavar="N", help="For each method.  [default: 100]")] = None,
+    steps: Annotated[int | None, Option(metavar="N", help="In an episode.  [default: 100]")] = None,
+    samples: o.Samples = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    config: o.Config = None,
+    seed: o.KeptSeed = None,
+    engine: Annotated[str | None, Option(metavar="NAME", help="compiled (default) or pybullet.")] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Local processes.  [default: one a core]")
+    ] = None,
+    resume: o.Resume = False,
+    as_json: o.Json = False,
+) -> None:
+    """Repeat the paper's experiments and write a report."""
+    from oche.models.task import Task
+    from oche.study.run import run_study
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with resumable("study", out), progress_bar("Study") as bar:
+        claims = run_study(
+            out,
+            None if config is None else Task.load(config),
+            o.given(episodes=episodes, steps=steps, samples=samples, seed=seed, engine=engine),
+            None if only is None else only.split(","),
+            workers=min(cores, 64) if workers is None else workers,
+            scheduler=scheduler,
+            resume=resume,
+            progress=lambda heading, done, total: bar(done, total, description=heading),
+        )
+    values = {"report": out / "report.md", "claims": [claim._asdict() for claim in claims]}
+    lines = [f"{claim.verdict:<15} {claim.claim} ({claim.measure} = {claim.effect:.2f})" for claim in claims]
+    report(as_json, values, *lines, f"Wrote {out / 'report.md'}")

@@ -10,7 +10,7 @@ from typing import Any
 from oche.estimators.features import FeatureMap
 from oche.estimators.options import Options
 from oche.estimators.table import OwnEstimator
-from oche.folders import check_same, owned_folder
+from oche.folders import check_same, owned_folder, refusing_damage
 from oche.models.errors import OcheError, OcheWarning, choose, whole
 from oche.models.files import PathLike
 from oche.models.limits import MAX_SAMPLES, MAX_SEED, MAX_STEPS
@@ -19,7 +19,7 @@ from oche.simulation.engines import ENGINES, open_engine
 from oche.throwing import Problem, check_batch_size, checked_problem
 from oche.training.loop import Result, Step, Training
 from oche.training.method import DEFAULT_ESTIMATOR, choose_method
-from oche.training.run_folder import CHECKPOINT, read_checkpoint, refusing_damage, write_run
+from oche.training.run_folder import CHECKPOINT, read_checkpoint, write_run
 
 DEFAULT_STEPS = 50
 _SAVING_SHARE = (

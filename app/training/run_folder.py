@@ -1,14 +1,12 @@
 """The files of a run. The checkpoint is the record; the others are written from it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from oche.folders import task_record
+from oche.folders import refusing_damage, task_record
 from oche.models.arrays import Array, flat_policy
 from oche.models.errors import OcheError
 from oche.models.files import read_record, write_record, write_table, write_text
@@ -25,15 +23,6 @@ class Checkpoint:
     settings: dict[str, Any]
     """The keyword arguments of `train` that decide the result."""
     state: dict[str, Any]
-
-
-@contextmanager
-def refusing_damage(path: Path) -> Iterator[None]:
-    """For code that trusts the inner structure of a stored record."""
-    try:
-        yield
-    except (LookupError, TypeError, ValueError) as error:
-        raise OcheError(f"{path} is damaged: {error}") from None
 
 
 def read_checkpoint(folder: Path) -> Checkpoint:

@@ -1,0 +1,113 @@
+"""The throw as a Gymnasium environment. Importing this module registers `oche/DartThrow-v0`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+try:
+    import gymnasium
+except ImportError as error:
+    raise ImportError(
+        "oche.gym needs Gymnasium; install oche with its extra: pip install '.[gym]'"
+    ) from error
+
+from oche.models.arrays import Array, finite_array, flat_policy
+from oche.models.errors import OcheError
+from oche.models.fitting import torque_scale
+from oche.models.task import Task
+from oche.simulation.batch import CHANNELS, NOISE
+from oche.simulation.bullet import BulletArm
+from oche.simulation.controller import controller_of
+from oche.simulation.flight import fly
+from oche.simulation.noise import draw_one, release_steps
+from oche.simulation.plant import control_law
+
+__all__ = ["DartThrowEnv"]
+
+
+class DartThrowEnv(gymnasium.Env[Array, Array]):
+    """An episode is one throw, and it ends at the noisy release with the reward −miss².
+
+    An observation is the sensed angles, the sensed speeds and the time. An action is the commanded torque in
+    N·m; noise is added before the plant saturates it. After `reset(seed=s)`, episode i has the noise of throw i
+    of `oche.throw(..., seed=s)`.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 50}  # noqa: RUF012
+
+    def __init__(self, task: Task | None = None, render_mode: str | None = None) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise OcheError(f"unknown render_mode {render_mode!r}; the only one is 'rgb_array'")
+        self.task = task = Task() if task is None else task
+        self.render_mode = render_mode
+        ample = 3 * torque_scale(task.chain, task.start, task.controller.duration)
+        limit = np.where(np.isfinite(task.chain.effort), task.chain.effort, ample)
+        self.action_space = gymnasium.spaces.Box(-limit, limit, dtype=np.float64)
+        self.observation_space = gymnasium.spaces.Box(-1e9, 1e9, (2 * task.chain.joints + 1,), np.float64)
+        self._arm, self._motors = BulletArm(task), control_law(task, 0 * task.kp, 0 * task.kd)
+        self._seed: int | None = None
+        self._episode = self._step = self._steps = 0
+        self._viewer: Any = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._episode += 1
+        if seed is not None or self._seed is None:
+            self._seed, self._episode = int(self.np_random.integers(2**63)) if seed is None else seed, 0
+        self._draws = draw_one(self.task, self._seed, self._episode)
+        steps, last = release_steps(self.task, self._draws.release_time)
+        self._step, self._steps, self._last_dt = 0, int(steps[0]), float(last[0])
+        self._arm.reset(self.task.start)
+        return self._observation(), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._step >= self._steps:
+            raise gymnasium.error.ResetNeeded("no throw is under way; call reset()")
+        command, draws = finite_array("the action", action), self._draws
+        if command.shape != self.action_space.shape:
+            raise OcheError(f"the action must have the shape {self.action_space.shape}, not {command.shape}")
+        released = self._step + 1 == self._steps
+        log: list[float] = []
+        self._arm.set_time_step(self._last_dt if released else self.task.controller.dt)
+        normals = draws.normals[self._step, :, 0].tolist()
+        self._arm.step(self._motors(self._arm.states(), command.tolist(), normals, log))
+        info: dict[str, Any] = {"noise": np.array(log[NOISE::CHANNELS]) + self._error(draws.torque)}
+        self._step += 1
+        if not released:
+            return self._observation(), 0.0, False, False, info
+        miss = float(fly(self.task, *self._arm.state()).miss)
+        return self._observation(), -(miss**2), True, False, info | {"miss": miss}
+
+    def pd_action(self, policy: ArrayLike, observation: Array) -> Array:
+        """What the task's own spline controller would command for this policy."""
+        controller = controller_of(self.task)
+        feedforward = controller.feedforward(flat_policy(policy, self.task.policy_scale.size)[None])[..., 0]
+        step = min(round(observation[-1] / self.task.controller.dt), len(feedforward) - 1)
+        return feedforward[step] - controller.gain @ observation[:-1]
+
+    def _error(self, errors: Array | None) -> Array | float:
+        return 0.0 if errors is None else errors[self._step, :, 0]
+
+    def _observation(self) -> Array:
+        q, qd = self._arm.state()
+        time = min(self._step * self.task.controller.dt, self._draws.release_time[0])
+        return np.r_[q + self._error(self._draws.angle), qd + self._error(self._draws.velocity), time]
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        if self._viewer is None:
+            from oche.videos.live import LiveView
+
+            self._viewer = LiveView(self.task)
+        return np.array(self._viewer.picture(*self._arm.state(), released=0 < self._steps == self._step))
+
+    def close(self) -> None:
+        self._arm.client.close()
+        self._viewer = None
+
+
+gymnasium.register("oche/DartThrow-v0", entry_point="oche.gym:DartThrowEnv")

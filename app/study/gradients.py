@@ -1,0 +1,56 @@
+"""Jobs that sample each estimator's gradient, and the precise gradient that they are measured against."""
+
+from typing import Any
+
+import numpy as np
+
+from oche.estimators.table import run_estimator
+from oche.models.arrays import Array
+from oche.models.task import Task
+from oche.simulation.engines import engine_named
+from oche.simulation.noise import derived_seed
+from oche.simulation.throws import logged_throws, streamed_misses
+from oche.study.jobs import Record
+from oche.study.methods import LIKELIHOOD_RATIO, OURS
+from oche.training.loop import sampled_estimate
+from oche.training.method import choose_method
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    **{name: {"estimator": name} for name in LIKELIHOOD_RATIO},
+    "surface, noise-sum": {"estimator": "surface", "features": "noise-sum"},
+    "surface, leave-one-out": {"estimator": "surface", "fit": "leave-one-out"},
+    "pegasus": {"estimator": "pegasus"},
+    OURS: {"estimator": OURS},
+}
+
+
+def true_gradient(task: Task, policy: Array, throws: int, seed: int) -> Record:
+    """Central differences under common noise, and the squared error that remains. In scaled units."""
+    step = 1e-4
+    moves = np.diag(step * task.policy_scale)
+    total, square = np.zeros((2, policy.size))
+    for misses in streamed_misses(
+        task, np.vstack([policy + moves, policy - moves]), throws, seed, engine_named("compiled")
+    ):
+        terms = (misses[policy.size :] ** 2 - misses[: policy.size] ** 2) / (2 * step)
+        total += terms.sum(axis=1)
+        square += (terms**2).sum(axis=1)
+    gradient = total / throws
+    return {"gradient": gradient.tolist(), "error": float((square / throws - gradient**2).sum() / throws)}
+
+
+def sampled_gradients(task: Task, policy: Array, size: int, batches: range, seed: int, engine: str) -> Record:
+    """For each of `VARIANTS`, the gradients from the same batches of `size` throws. In scaled units."""
+    opened, methods = engine_named(engine), {name: choose_method(**how) for name, how in VARIANTS.items()}
+    gradients: Record = {name: [] for name in methods}
+    for batch in batches:
+        stream = derived_seed(seed, "variance", size, batch)
+        history = logged_throws(task, policy, size, stream, opened)
+        for name, method in methods.items():
+            if name == "pegasus":
+                estimate = sampled_estimate(task, method, policy, size, stream, opened)[0]
+            else:
+                estimate = run_estimator(history, method.estimator, method.options)
+            assert estimate is not None
+            gradients[name].append((estimate.gradient * task.policy_scale).tolist())
+    return gradients

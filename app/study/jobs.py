@@ -1,0 +1,108 @@
+"""Pieces of work that are pure functions of their arguments, run anywhere and stored as they finish."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+from oche.models.errors import OcheError
+from oche.models.files import read_record, write_record
+from oche.simulation.workers import process_pool
+
+FORMAT_VERSION = 1
+Record = dict[str, Any]
+_RESTARTS = 3
+
+
+class Job(NamedTuple):
+    name: str
+    """Its file's name. With the study's settings it must decide the result."""
+    work: Callable[[], Record]
+
+
+Runner = Callable[[Sequence[Job]], Iterator[tuple[str, Record]]]
+"""Yields each job's name and result, in any order."""
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def perform(job: Job) -> tuple[str, Record]:
+    with _libraries().limit(limits=1):  # the order of BLAS's sums must not depend on the machine's cores
+        return job.name, job.work()
+
+
+def open_runner(workers: int, scheduler: str | None) -> AbstractContextManager[Runner]:
+    if scheduler is not None:
+        return _cluster(scheduler)
+    return nullcontext(partial(_on_processes, workers))
+
+
+def _on_processes(workers: int, jobs: Sequence[Job]) -> Iterator[tuple[str, Record]]:
+    if min(workers, len(jobs)) <= 1:
+        yield from map(perform, jobs)
+        return
+    left, fruitless = {job.name: job for job in jobs}, 0
+    while left:
+        try:
+            with process_pool(min(workers, len(left))) as pool:
+                for future in as_completed([pool.submit(perform, job) for job in left.values()]):
+                    name, record = future.result()
+                    fruitless = 0
+                    del left[name]
+                    yield name, record
+        except BrokenExecutor:  # a worker was lost; a new pool takes over what is left
+            fruitless += 1
+            if fruitless == _RESTARTS:
+                raise OcheError(
+                    "worker processes keep dying; finished work is kept, so --resume with fewer"
+                ) from None
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Runner]:
+    try:
+        import distributed
+    except ImportError:
+        raise OcheError(
+            "--scheduler needs Dask; install oche with its extra: pip install '.[dask]'"
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OcheError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+
+    def run(jobs: Sequence[Job]) -> Iterator[tuple[str, Record]]:
+        futures = [client.submit(partial(perform, job), key=f"oche-{client.id}-{job.name}") for job in jobs]
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield future.result()
+                future.release()
+        except (distributed.CancelledError, distributed.KilledWorker, ImportError, OSError) as error:
+            raise OcheError(
+                f"the cluster at {address} failed ({type(error).__name__}: {error}); every worker needs oche "
+                "installed. Finished work is kept for --resume"
+            ) from None
+
+    with client:
+        yield run
+
+
+def results_of(
+    jobs: Sequence[Job], folder: Path, runner: Runner, progress: Callable[[int, int], None]
+) -> list[Record]:
+    """Run the jobs that have no stored result, and read them all back, so a resumed study sees the same."""
+    folder.mkdir(exist_ok=True)
+    left = [job for job in jobs if not (folder / f"{job.name}.json").exists()]
+    done = len(jobs) - len(left)
+    progress(done, len(jobs))
+    for count, (name, record) in enumerate(runner(left), done + 1):
+        write_record(folder / f"{name}.json", FORMAT_VERSION, record)
+        progress(count, len(jobs))
+    return [read_record(folder / f"{job.name}.json", FORMAT_VERSION) for job in jobs]

@@ -1,0 +1,44 @@
+"""The methods that the study compares, how each is drawn, and the paper's claims about their order."""
+
+from collections.abc import Callable, Mapping
+
+from oche.models.arrays import Array
+from oche.study import claims
+from oche.study.statistics import Interval
+
+LIKELIHOOD_RATIO = ("reinforce", "baseline", "weighted-baseline", "surface", "weighted-surface")
+PAPER = (*LIKELIHOOD_RATIO, "pegasus")
+OURS = "fitted-dynamics"
+
+# Colours of Okabe and Ito, which colour-blind readers can tell apart. A weighted form is its plain one, dashed.
+STYLES: dict[str, dict[str, object]] = {
+    "reinforce": {"color": "#8c8c8c"},
+    "baseline": {"color": "#e69f00"},
+    "weighted-baseline": {"color": "#e69f00", "linestyle": "--"},
+    "surface": {"color": "#0072b2"},
+    "weighted-surface": {"color": "#0072b2", "linestyle": "--"},
+    "surface, noise-sum": {"color": "#cc79a7"},
+    "surface, leave-one-out": {"color": "#56b4e9", "linestyle": ":"},
+    "pegasus": {"color": "#009e73"},
+    OURS: {"color": "#111111", "linewidth": 2.6},
+}
+
+
+def label(name: str) -> str:
+    return f"{name} (not in the paper)" if name == OURS else name
+
+
+def ranking_claims(
+    measure: str, errors: Mapping[str, Array], ratio: Callable[[Array, Array], Interval]
+) -> list[claims.Claim]:
+    """From each method's errors under the same seeds. PEGASUS must beat the rival that comes closest."""
+    rival = max(LIKELIHOOD_RATIO, key=lambda name: ratio(errors["pegasus"], errors[name]).value)
+    return [
+        rule(claim, f"{measure}: {top} / {bottom}", ratio(errors[top], errors[bottom]))
+        for rule, claim, top, bottom in (
+            (claims.gain, "The surface beats the baseline", "surface", "baseline"),
+            (claims.gain, "Weighting helps the surface", "weighted-surface", "surface"),
+            (claims.no_gain, "Weighting does not help the baseline", "weighted-baseline", "baseline"),
+            (claims.gain, "PEGASUS is the best of the paper's methods", "pegasus", rival),
+        )
+    ]

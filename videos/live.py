@@ -1,0 +1,35 @@
+"""Pictures of an arm that someone else is stepping."""
+
+import numpy as np
+from PIL import Image
+
+from oche.models.arrays import Array
+from oche.models.task import Task
+from oche.simulation.engines import engine_named
+from oche.simulation.flight import fly
+from oche.simulation.throws import logged_throws
+from oche.videos import overlay, palette
+from oche.videos.drawing import stage_for
+from oche.videos.replay import DartPose, Replayer
+
+
+class LiveView:
+    def __init__(self, task: Task, size: tuple[int, int] = (640, 400)) -> None:
+        self._task, self._replayer = task, Replayer(task)
+        framed = self._replayer.replay(
+            logged_throws(task, task.initial_policy, 1, 0, engine_named("pybullet")), 0
+        )
+        self._stage, self._heading = stage_for(task, [framed], "side", size), framed.headings[0]
+
+    def picture(self, q: Array, qd: Array, released: bool) -> Image.Image:
+        """The arm with the dart in its hand, or with the dart's whole path once it is let go."""
+        stage, flight = self._stage, fly(self._task, q, qd)
+        image = stage.room.copy()
+        if released:
+            _, path, _ = self._replayer.fly(complex(flight.position), complex(flight.velocity))
+            overlay.line(image, stage.pixels(np.asarray(path)), palette.DART, 0.11 * overlay.text_unit(image))
+            overlay.caption(image, f"miss {overlay.centimetres(float(flight.miss), signed=True)}")
+        else:
+            stage.dart(DartPose(complex(flight.position), self._heading)).paste(image)
+        stage.arm(q).paste(image)
+        return image
