@@ -1,13 +1,15 @@
 """A first task for someone else's arm: a swing that it can make, and gains, stops and noise in proportion."""
 
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from oche.models.arrays import Array
 from oche.models.chain import GRAVITY, Chain
-from oche.models.errors import OcheError
+from oche.models.errors import OcheError, OcheWarning
 from oche.models.files import read_text
 from oche.models.limits import MAX_TIME_STEPS, MAX_URDF_BYTES
 from oche.models.planar import planar_chain
@@ -17,8 +19,10 @@ from oche.models.urdf import parse_urdf
 from oche.simulation.engines import engine_named
 from oche.simulation.flight import fly
 from oche.simulation.timing import release_states
+from oche.throwing import evaluate
 
 _KNOTS = np.arange(1, 4) / 3
+_FAIR_MISS = 0.3  # of the distance: an RMS miss that training can start from
 _LAUNCH = np.radians(38)
 
 
@@ -42,15 +46,32 @@ def task_for_arm(urdf: Path, tip: str | None = None) -> Task:
 
 
 def _outfitted(chain: Chain, urdf: Path) -> Task:
-    human = Task()
-    length = float(abs(chain.spans).sum())
+    """The regulation distance if the arm can throw that far, else the farthest of some nearer boards."""
+    human, length = Task(), float(abs(chain.spans).sum())
     if length < 0.01:
         raise OcheError(f"the tip {chain.tip!r} is within 1 cm of the first joint, so the arm cannot throw")
     size = length / human.chain.reach
-    base_height = round(max(human.arm.base_height - chain.origin.imag, 0.0), 3)
     rise = (human.board.height - human.arm.base_height) * min(size, 1)
-    swing = _gentlest_swing(chain, human, size, rise)
+    farthest = human.board.distance * (1 if 0.6 < size < 1.8 else size)
+    tried = []
+    for share in (1, 0.7, 0.5, 0.35):
+        distance = float(_rounded(max(share * farthest, chain.reach + 0.2 * length)))
+        durations = _rounded(human.controller.duration * np.sqrt(size) * np.array([1, 1.5, 0.7, 2.2]), 2)
+        swings = [_best_release(chain, distance, rise, float(duration)) for duration in durations]
+        task = _task_for_swing(chain, urdf, human, min(swings, key=lambda swing: max(swing.strain, 1)), rise)
+        tried.append((evaluate(task, task.initial_policy, 40).rms_m / distance, task))
+        if tried[-1][0] < _FAIR_MISS:
+            return task
+    warnings.warn(
+        f"no first throw was found that reaches the board with {urdf}; edit the task by hand",
+        OcheWarning,
+        stacklevel=2,
+    )
+    return min(tried, key=lambda entry: entry[0])[1]
 
+
+def _task_for_swing(chain: Chain, urdf: Path, human: Task, swing: _Swing, rise: float) -> Task:
+    base_height = round(max(human.arm.base_height - chain.origin.imag, 0.0), 3)
     # The reference arm's gains, in the units of this arm's inertia and this throw's duration.
     inertia = np.diagonal(chain.mass_matrix(chain.sample_poses()), axis1=1, axis2=2).mean(axis=0)
     kp, kd = _rounded(12 * inertia / swing.duration**2), _rounded(3.6 * inertia / swing.duration)
@@ -74,7 +95,7 @@ def _outfitted(chain: Chain, urdf: Path) -> Task:
             "kd": kd,
             "duration": swing.duration,
             "dt": dt,
-            "initial_policy": _knots(swing, 1.0),
+            "initial_policy": swing.start[:, None] + swing.travel[:, None] * _KNOTS**2,
         },
         noise={
             "additive": _rounded(np.minimum(0.05 * kp * relative_noise, 0.05 * chain.effort)),
@@ -89,34 +110,22 @@ def _rounded(values: Any, digits: int = 3) -> Any:
     return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values)[()]
 
 
-def _knots(swing: _Swing, force: float) -> Array:
-    return (swing.start[:, None] + force * swing.travel[:, None] * _KNOTS**2).round(3)
-
-
 def _aimed(task: Task, swing: _Swing) -> Array:
-    """The swing made as much harder or softer as the controller's lag calls for."""
+    """Knots under which the controller, which lags and sags, makes the swing and hits the bull without noise."""
+    times = swing.duration * np.array([0.5, 0.95, 1.0])
+    shares = times[:, None] / swing.duration
+    wanted = np.array([swing.start + swing.travel * shares**2, 2 * swing.travel * shares / swing.duration])
+    weights = np.array([1, swing.duration / 2])[:, None, None]
 
-    def miss(force: float) -> float:
-        states = release_states(
-            task, _knots(swing, force).ravel(), np.array([swing.duration]), engine_named("pybullet")
-        )
-        return abs(float(fly(task, *states).miss[0]))
+    def residuals(policy: Array, aim: float) -> Array:
+        states = release_states(task, policy, times, engine_named("pybullet"))
+        miss = fly(task, *states).miss[-1] / swing.distance
+        return np.r_[(weights * (states - wanted)).ravel(), 0.03 * (policy - task.initial_policy), aim * miss]
 
-    return _knots(swing, min(np.linspace(0.5, 2, 76), key=miss))
-
-
-def _gentlest_swing(chain: Chain, human: Task, size: float, rise: float) -> _Swing:
-    """Try the regulation distance first, then nearer boards and slower swings."""
-    farthest = human.board.distance * (1 if 0.6 < size < 1.8 else size) + max(chain.origin.real, 0)
-    tried = []
-    for share in (1, 0.8, 0.65, 0.5, 0.4):
-        distance = float(_rounded(max(share * farthest, chain.reach + 0.2 * size * human.chain.reach)))
-        for slowness in (1, 1.5, 0.7, 2.2):
-            duration = float(_rounded(human.controller.duration * np.sqrt(size) * slowness, 2))
-            tried.append(_best_release(chain, distance, rise, duration))
-            if tried[-1].strain <= 1:
-                return tried[-1]
-    return min(tried, key=lambda swing: swing.strain)
+    policy = task.initial_policy
+    for aim in (0, 3):  # first the swing alone, since the miss of a feeble throw misleads
+        policy = least_squares(residuals, policy, bounds=(-12, 12), max_nfev=8, args=(aim,)).x
+    return policy.round(3)
 
 
 def _best_release(chain: Chain, distance: float, rise: float, duration: float) -> _Swing:
@@ -128,7 +137,10 @@ def _best_release(chain: Chain, distance: float, rise: float, duration: float) -
     jacobian = np.stack([chain.per_joint(-spans.imag), chain.per_joint(spans.real)], axis=1)
     speeds = np.linalg.pinv(jacobian) @ np.column_stack([velocity.real, velocity.imag])[..., None]
     travel = speeds[..., 0] * duration / 2
-    torque = (chain.mass_matrix(poses) @ speeds)[..., 0] / duration + chain.gravity_torque(poses)
+    ends = np.array([poses - travel, poses])
+    torque = abs((chain.mass_matrix(ends) @ speeds)[..., 0] / duration + chain.gravity_torque(ends)).max(
+        axis=0
+    )
 
     behind = np.where(travel > 0, poses - chain.lower, chain.upper - poses) + 1e-9
     ahead = np.where(travel > 0, chain.upper - poses, poses - chain.lower) + 1e-9
@@ -136,7 +148,7 @@ def _best_release(chain: Chain, distance: float, rise: float, duration: float) -
         abs(travel) / behind,
         0.3 * abs(travel) / ahead,
         abs(travel) / 1.3,
-        abs(torque) / (0.7 * chain.effort),
+        torque / (0.7 * chain.effort),
     ]
     strain = np.max(limits, axis=(0, 2)) + 10 * (np.linalg.svd(jacobian, compute_uv=False)[:, -1] < 1e-9)
     underarm = spans.sum(axis=1).imag < 0

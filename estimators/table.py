@@ -26,7 +26,7 @@ class Row(NamedTuple):
     function: Callable[[History, Options], Estimate]
     ascent_step: float
     adam_step: float
-    """Default step sizes of the two optimizers."""
+    """Default step sizes. Those of `ascent` are what `oche study --only tuning` picks on the reference task."""
     curvature: bool = False
     """Whether its estimates carry `slopes`."""
 
@@ -39,13 +39,13 @@ def _pegasus_needs_throws(history: History, options: Options) -> Estimate:
 
 
 ESTIMATORS = {
-    "reinforce": Row(reinforce, 0.003, 0.03),
-    "baseline": Row(baseline, 0.003, 0.03),
-    "surface": Row(surface, 0.01, 0.03),
-    "weighted-baseline": Row(weighted_baseline, 0.01, 0.03),
-    "weighted-surface": Row(weighted_surface, 0.01, 0.03),
-    "pegasus": Row(_pegasus_needs_throws, 0.01, 0.03),
-    "fitted-dynamics": Row(fitted_dynamics, 0.01, 0.03, curvature=True),
+    "reinforce": Row(reinforce, 0.01, 0.03),
+    "baseline": Row(baseline, 0.01, 0.03),
+    "surface": Row(surface, 0.03, 0.03),
+    "weighted-baseline": Row(weighted_baseline, 0.03, 0.03),
+    "weighted-surface": Row(weighted_surface, 0.03, 0.03),
+    "pegasus": Row(_pegasus_needs_throws, 0.03, 0.03),
+    "fitted-dynamics": Row(fitted_dynamics, 0.03, 0.03, curvature=True),
 }
 
 

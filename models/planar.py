@@ -33,10 +33,10 @@ def planar_chain(robot: Robot, tip: str | None = None) -> Chain:
         raise OcheError(
             f"an arm needs {MIN_JOINTS} to {MAX_JOINTS} moving joints; this has {len(moving)}: {names}"
         )
-    yaw = _yaw(moving[0], frames)
+    tip = _tip(robot, frames, moving, tip)
+    yaw = _yaw(moving[0], frames, tip)
     frames = _frames(robot, moving, yaw)
     sign = np.array([_sign(joint, moving[0], frames) for joint in moving])
-    tip = _tip(robot, frames, moving, tip)
 
     pivots = np.array([_in_plane(frames[name].position) for name in [*(j.child for j in moving), tip]])
     spans = np.diff(pivots)
@@ -102,14 +102,18 @@ def _world_axis(joint: Joint, frames: dict[str, _Frame]) -> Array:
     return frames[joint.child].turn @ joint.axis
 
 
-def _yaw(first: Joint, frames: dict[str, _Frame]) -> float:
+def _yaw(first: Joint, frames: dict[str, _Frame], tip: str) -> float:
+    """Zero for an arm that already moves in x–z. Any other is turned so that its zero pose leans to the board."""
     x, y, z = _world_axis(first, frames)
     if abs(z) > _AXIS_TOLERANCE:
         raise OcheError(
             f"the axis of joint {first.name!r} is not level, so the arm is not planar and vertical"
         )
     yaw = math.remainder(math.atan2(x, y), math.pi)
-    return yaw if abs(yaw) > _AXIS_TOLERANCE else 0.0
+    if abs(yaw) <= _AXIS_TOLERANCE:
+        return 0.0
+    lean = (frames[tip].position - frames[first.child].position) @ [math.cos(yaw), -math.sin(yaw), 0]
+    return yaw + math.pi if lean < -1e-6 else yaw
 
 
 def _sign(joint: Joint, first: Joint, frames: dict[str, _Frame]) -> float:

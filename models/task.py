@@ -145,6 +145,10 @@ class Task:
     def settings(self) -> Sections:
         """Every key's value, with the defaults that follow the arm filled in."""
         sections = {name: dict(getattr(self, name)) for name in SECTIONS}
+        for table in sections.values():
+            for key, value in table.items():
+                if isinstance(value, tuple) and len(set(value)) == 1 and isinstance(value[0], float):
+                    table[key] = value[0]  # one number for all joints is the same task as a list of it
         sections["arm"]["stops"] = self.stops.tolist()
         sections["controller"]["initial_policy"] = self._knots.tolist()
         return sections

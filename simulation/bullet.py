@@ -12,6 +12,7 @@ import numpy as np
 
 from oche.models.arrays import Array
 from oche.models.chain import GRAVITY
+from oche.models.errors import OcheError
 from oche.models.task import Task
 from oche.simulation.batch import CHANNELS, QD, Batch, Motion, Q
 from oche.simulation.bullet_urdf import Visuals, bullet_urdf, joint_label
@@ -25,11 +26,16 @@ __all__ = ["BulletArm", "Client", "pybullet", "run"]
 
 
 class Client:
-    """A PyBullet world with gravity. It disconnects when closed or dropped."""
+    """A PyBullet world with gravity, and our origin at its point `origin`. It disconnects when closed or dropped."""
 
-    def __init__(self, mode: int = pybullet.DIRECT, options: str = "") -> None:
+    def __init__(
+        self, mode: int = pybullet.DIRECT, options: str = "", origin: Sequence[float] = (0, 0, 0)
+    ) -> None:
+        self.origin = np.array(origin, dtype=float)
         with quiet():
             self.id: int = pybullet.connect(mode, options=options) if options else pybullet.connect(mode)
+        if self.id < 0:
+            raise OcheError("PyBullet could not start: it has no window to draw in, or too many clients")
         self.close = weakref.finalize(self, _disconnect, self.id)
         # Its cache goes by file name and never frees what it holds.
         pybullet.setPhysicsEngineParameter(enableFileCaching=0, physicsClientId=self.id)
@@ -42,7 +48,7 @@ class Client:
             path.write_text(urdf, encoding="utf-8")
             body = pybullet.loadURDF(
                 str(path),
-                position,
+                self.origin + position,
                 pybullet.getQuaternionFromEuler((0, 0, yaw)),
                 useFixedBase=fixed,
                 flags=pybullet.URDF_USE_INERTIA_FROM_FILE,

@@ -7,7 +7,7 @@ Collision shapes go, so nothing can touch, and no mesh file is needed.
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from xml.etree.ElementTree import Element, SubElement, tostring
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -40,6 +40,7 @@ def bullet_urdf(chain: Chain, visuals: Visuals | None = None) -> str:
         if joint.axis is not None:
             SubElement(element, "axis", xyz=_words(joint.axis))
             SubElement(element, "dynamics", damping=_words([joint.damping]))
+    indent(robot)  # its reader silently breaks lines at 8,192 characters, even inside a number
     return tostring(robot, encoding="unicode")
 
 

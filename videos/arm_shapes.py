@@ -7,8 +7,6 @@ import tempfile
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 
-import numpy as np
-
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task import Task
@@ -71,7 +69,7 @@ def _size(visual: Element, shape: str, key: str, default: str) -> Array:
 
 
 def visible_arm(task: Task, client: Client) -> BulletArm:
-    colour = " ".join(map(str, palette.rgba(palette.SKIN if is_human(task) else palette.METAL)))
+    colour = " ".join(map(str, palette.rgba(palette.ARM if is_human(task) else palette.METAL)))
     with tempfile.TemporaryDirectory() as folder:
         visuals = {}
         for index, (name, mesh) in enumerate(arm_meshes(task).items()):

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -13,15 +12,17 @@ from oche.simulation.flight import in_space
 from oche.simulation.quiet import quiet
 from oche.videos import palette
 from oche.videos.arm_shapes import visible_arm
+from oche.videos.meshes import ellipsoid
 from oche.videos.panel import KEY_HELP, Panel
 from oche.videos.replay import Replay
-from oche.videos.scene import VisibleDart, add_room
+from oche.videos.scene import VisibleDart, add_room, add_shape
 from oche.videos.views import wall_height
 from oche.videos.workbench import Workbench
 
 WINDOW = 1400, 800
 _FRAME = 1 / 60
-_TRAIL_POINTS, _SHOWN_HITS = 600, 200
+_FAR_FROM_THE_GRID = (0, 100, 100)  # PyBullet draws a grid and axes at its origin whenever the panel is shown
+_OUT_OF_SIGHT = -1e4j
 _HIDDEN = (
     "COV_ENABLE_RGB_BUFFER_PREVIEW",
     "COV_ENABLE_DEPTH_BUFFER_PREVIEW",
@@ -32,12 +33,14 @@ _HIDDEN = (
 )
 
 
-def run_inspector(bench: Workbench, seconds: float | None = None) -> None:
-    """Show the window until it is closed, `q` or Ctrl-C is pressed, or `seconds` have passed."""
+def run_inspector(bench: Workbench, seconds: float | None, opened: Callable[[], None]) -> None:
     red, green, blue, _ = palette.rgba(palette.PAPER)
     colours = f"--background_color_red={red} --background_color_green={green} --background_color_blue={blue}"
-    with quiet() as say, suppress(KeyboardInterrupt):
-        client = Client(pybullet.GUI, f"--width={WINDOW[0]} --height={WINDOW[1]} {colours}")
+    with quiet() as say:
+        client = Client(
+            pybullet.GUI, f"--width={WINDOW[0]} --height={WINDOW[1]} {colours}", _FAR_FROM_THE_GRID
+        )
+        opened()
         try:
             _loop(client, bench, math.inf if seconds is None else seconds, say)
         except pybullet.error:
@@ -55,9 +58,8 @@ def _loop(client: Client, bench: Workbench, seconds: float, say: Callable[[str],
     while not panel.quit and last - begun < seconds:
         if bench.replay is not shown:
             shown = bench.replay
-            window.show_throw()
             say(bench.summary())
-        window.show_moment()
+        window.show()
         time.sleep(max(last + _FRAME - time.monotonic(), 0))
         now = time.monotonic()
         bench.play(min(now - last, 0.25))
@@ -65,68 +67,74 @@ def _loop(client: Client, bench: Workbench, seconds: float, say: Callable[[str],
         last = now
 
 
+class _Beads:
+    """Dots to mark points with. PyBullet's debug lines cost a frame each, and its debug points spoil the labels."""
+
+    def __init__(self, client: Client, y: float, count: int, radius: float, colour: str) -> None:
+        self._client, self._y, self._shown = client, y, np.full(count, _OUT_OF_SIGHT)
+        shape = add_shape(client, ellipsoid((0, 0, 0), radius, coarse=True), colour)
+        away = client.origin + in_space(self._shown, y)
+        self._bodies = [
+            pybullet.createMultiBody(0, -1, shape, place, physicsClientId=client.id) for place in away
+        ]
+
+    def show(self, points: Planar) -> None:
+        """The last of the points, if there are more of them than beads."""
+        count = len(self._bodies)
+        wanted = np.r_[points[-count:], np.full(count, _OUT_OF_SIGHT)][:count]
+        for index in np.flatnonzero(wanted != self._shown):
+            place = self._client.origin + in_space(wanted[index], self._y)
+            pybullet.resetBasePositionAndOrientation(
+                self._bodies[index], place, (0, 0, 0, 1), self._client.id
+            )
+        self._shown = wanted
+
+
 class _Window:
     def __init__(self, client: Client, bench: Workbench) -> None:
         self._id, self._bench, task = client.id, bench, bench.task
         for flag in (*_HIDDEN, "COV_ENABLE_RENDERING"):
             pybullet.configureDebugVisualizer(getattr(pybullet, flag), 0, physicsClientId=self._id)
-        add_room(client, task, wall_height(task), 512)
+        add_room(client, task, wall_height(task), 256)
         self._arm, self._dart = visible_arm(task, client), VisibleDart(task, client)
-        self._items: dict[str, int] = {}
-        self._texts: dict[str, str] = {}
-        top = max(wall_height(task), task.arm.base_height + task.chain.reach)
-        self._size = size = max(top, 0.9 * task.board.distance)
-        self._top = top
-        target = 0.5 * task.board.distance + 0.1 * size, task.chain.lateral, 0.6 * top
-        pybullet.resetDebugVisualizerCamera(1.2 * size, -14, -6, target, physicsClientId=self._id)
+        top, y = max(wall_height(task), task.arm.base_height + task.chain.reach), task.chain.lateral
+        size = max(top, 0.9 * task.board.distance)
+        self._hand_trail = _Beads(client, y, 40, 0.003 * size, palette.HAND)
+        self._dart_trail = _Beads(client, y, 60, 0.003 * size, palette.DART)
+        self._hits = _Beads(client, y, 50, 0.006 * size, palette.HIT)
+        self._texts: dict[int, tuple[str, int]] = {}
+        self._text_places = [
+            client.origin + np.array([-0.2 * size, y, top + up * size]) for up in (0.1, 0.04)
+        ]
+        target = client.origin + np.array([0.42 * task.board.distance, y, 0.44 * top])
+        pybullet.resetDebugVisualizerCamera(1.08 * size, -14, -2, target, physicsClientId=self._id)
         pybullet.configureDebugVisualizer(lightPosition=(-6, -8, 9), physicsClientId=self._id)
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, 1, physicsClientId=self._id)
 
-    def show_throw(self) -> None:
-        """Each debug item costs a frame to change, so trails are single clouds of points, set once a throw."""
-        bench, replay = self._bench, self._bench.replay
-        self._points("hand", _resampled(replay.hand_path(np.inf)), palette.HAND, 2)
-        self._points("dart", _resampled(replay.flight), palette.DART, 2)
-        self._points(
-            "hits",
-            np.array([hit.flight[-1] for hit in bench.hits[-_SHOWN_HITS:]]) - 0.004 + 0.002j,
-            palette.HIT,
-            6,
+    def show(self) -> None:
+        bench, replay, now = self._bench, self._bench.replay, self._bench.time
+        self._arm.reset(replay.pose(now))
+        self._dart.place(replay.dart(now))
+        held, flown = (
+            np.linspace(0, replay.release_time, 40),
+            np.linspace(replay.release_time, replay.landing_time, 60),
         )
-        self._text("summary", bench.summary(), 0, palette.INK)
+        self._hand_trail.show(np.interp(held[held <= now], replay.times, replay.hand))
+        self._dart_trail.show(np.interp(flown[flown < now], replay.flight_times, replay.flight))
+        landed = bench.hits if now >= replay.landing_time else bench.hits[:-1]
+        self._hits.show(np.array([hit.flight[-1] for hit in landed[-50:]]))
+        self._text(0, bench.summary(), palette.INK)
+        self._text(1, bench.clock(), palette.MUTED)
 
-    def show_moment(self) -> None:
-        bench = self._bench
-        self._arm.reset(bench.replay.pose(bench.time))
-        self._dart.place(bench.replay.dart(bench.time))
-        self._text("clock", bench.clock(), 1, palette.MUTED)
-
-    def _points(self, name: str, points: Planar, colour: str, size: float) -> None:
-        self._items[name] = pybullet.addUserDebugPoints(
-            in_space(points, self._bench.task.chain.lateral).tolist(),
-            [palette.rgba(colour)[:3]] * len(points),
-            size,
-            replaceItemUniqueId=self._items.get(name, -1),
-            physicsClientId=self._id,
-        )
-
-    def _text(self, name: str, text: str, row: int, colour: str) -> None:
-        if self._texts.get(name) != text:
-            self._texts[name] = text
-            self._items[name] = pybullet.addUserDebugText(
-                text,
-                (
-                    -0.25 * self._size,
-                    self._bench.task.chain.lateral,
-                    self._top + (0.2 - 0.07 * row) * self._size,
-                ),
+    def _text(self, row: int, text: str, colour: str) -> None:
+        shown, item = self._texts.get(row, ("", -1))
+        if shown != text:
+            item = pybullet.addUserDebugText(
+                f"  {text}",
+                self._text_places[row],
                 palette.rgba(colour)[:3],
                 1.3,
-                replaceItemUniqueId=self._items.get(name, -1),
+                replaceItemUniqueId=item,
                 physicsClientId=self._id,
             )
-
-
-def _resampled(path: Planar) -> Planar:
-    along = np.r_[0, abs(np.diff(path)).cumsum()]
-    return np.interp(np.linspace(0, along[-1], _TRAIL_POINTS), along, path)
+            self._texts[row] = text, item

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from oche.models.arrays import Array, Integers
 
-_CAP = 8  # rings in a half ball
+_CAP = 10  # rings in a half ball
 
 
 class Mesh(NamedTuple):
@@ -48,10 +48,13 @@ def lathe(radius: Array, height: Array, tilt: Array, around: int = 28) -> Mesh:
     return Mesh(swept(radius, height).reshape(-1, 3), swept(np.cos(tilt), np.sin(tilt)).reshape(-1, 3), faces)
 
 
-def cylinder(radius: float, length: float) -> Mesh:
+def cylinder(radius: float, length: float, around: int = 28) -> Mesh:
     side = np.repeat([-1.0, 1.0], 3)
     return lathe(
-        radius * np.array([0, 1, 1, 1, 1, 0.0]), length / 2 * side, np.pi / 2 * side * [1, 1, 0, 0, 1, 1]
+        radius * np.array([0, 1, 1, 1, 1, 0.0]),
+        length / 2 * side,
+        np.pi / 2 * side * [1, 1, 0, 0, 1, 1],
+        around,
     )
 
 
@@ -69,9 +72,11 @@ def limb(start: ArrayLike, end: ArrayLike, first: float, last: float) -> Mesh:
     return lathe(radii * np.cos(tilt), centres + radii * np.sin(tilt), tilt).moved(frame, start)
 
 
-def ellipsoid(centre: ArrayLike, radii: ArrayLike) -> Mesh:
-    tilt = np.linspace(-np.pi / 2, np.pi / 2, 2 * _CAP)
-    return lathe(np.cos(tilt), np.sin(tilt), tilt).moved(np.eye(3) * np.asarray(radii), centre)
+def ellipsoid(centre: ArrayLike, radii: ArrayLike, coarse: bool = False) -> Mesh:
+    tilt = np.linspace(-np.pi / 2, np.pi / 2, 5 if coarse else 2 * _CAP)
+    return lathe(np.cos(tilt), np.sin(tilt), tilt, 8 if coarse else 28).moved(
+        np.eye(3) * np.asarray(radii), centre
+    )
 
 
 def box(centre: ArrayLike, size: ArrayLike) -> Mesh:

@@ -19,6 +19,7 @@ class Panel:
     def __init__(self, client: Client, bench: Workbench, say: Callable[[str], None]) -> None:
         self._id, self._bench, self._say = client.id, bench, say
         self.quit = False
+        self._held: set[int] = set()
         self._levels = {"additive": 1.0, "multiplicative": 1.0, "release": 1000 * bench.base.noise.release}
         self._controls: dict[int, tuple[float, Callable[[float], None]]] = {}
         self._keys: dict[int, Callable[[], None]] = {
@@ -36,8 +37,10 @@ class Panel:
 
     def poll(self) -> None:
         for key, state in pybullet.getKeyboardEvents(physicsClientId=self._id).items():
-            if state & pybullet.KEY_WAS_TRIGGERED and key in self._keys:
+            # A tap shorter than a frame is reported only as a release.
+            if key in self._keys and (state & pybullet.KEY_WAS_TRIGGERED or key not in self._held):
                 self._keys[key]()
+            (self._held.discard if state & pybullet.KEY_WAS_RELEASED else self._held.add)(key)
         for control, (last, action) in list(self._controls.items()):
             value = pybullet.readUserDebugParameter(control, physicsClientId=self._id)
             if value != last:
@@ -50,12 +53,12 @@ class Panel:
         bench, task = self._bench, self._bench.base
         pybullet.removeAllUserParameters(physicsClientId=self._id)
         self._controls = {}
-        self._button("pause / play", self._pause)
-        self._button("single step", partial(self._step, 1))
-        self._button("throw again", bench.throw_again)
+        self._button("pause / play (space)", self._pause)
+        self._button("single step (arrows)", partial(self._step, 1))
+        self._button("throw again (n)", bench.throw_again)
         if len(bench.policies) > 1:
-            self._button("untrained / trained", self._switch)
-        self._button("save edited policy", self._save)
+            self._button("untrained / trained (t)", self._switch)
+        self._button("save edited policy (s)", self._save)
         self._add("time (share)", 0, 1, 0, lambda share: bench.seek(share * bench.replay.end_time))
         self._add("speed", _SLOWEST, _FASTEST, bench.speed, partial(setattr, bench, "speed"))
         largest_share = float(abs(np.array(task.noise.multiplicative)).max(initial=1.0))
@@ -75,7 +78,8 @@ class Panel:
             self._add(name, value - scale, value + scale, value, partial(self._set_knot, index))
 
     def _add(self, name: str, low: float, high: float, value: float, action: Callable[[float], None]) -> None:
-        control = pybullet.addUserDebugParameter(name, low, high, value, physicsClientId=self._id)
+        # Some OpenGL drivers garble the first letter of each label.
+        control = pybullet.addUserDebugParameter(f"  {name}", low, high, value, physicsClientId=self._id)
         self._controls[control] = pybullet.readUserDebugParameter(control, physicsClientId=self._id), action
 
     def _button(self, name: str, action: Callable[[], None]) -> None:

@@ -76,7 +76,7 @@ def _close(shots: Shots, size: Size) -> Image.Image:
     reach = float(abs(task.chain.spans).sum())
     ahead = replay.flight[abs(replay.flight - replay.flight[0]) < 0.25 * reach]
     stage = Stage(task, close_camera(task, np.r_[swing, ahead], size), wall_height(task), _OVERSIZE)
-    image = Image.blend(stage.room, Image.new("RGB", size, palette.PAPER), 0.6)
+    image = Image.blend(stage.room, Image.new("RGB", size, palette.PAPER), 0.86)
     unit = 1.3 * overlay.text_unit(image) if size[0] < size[1] else overlay.text_unit(image)
 
     draw_poses(image, stage, replay)

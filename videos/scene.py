@@ -11,16 +11,17 @@ from oche.simulation.bullet import Client, pybullet
 from oche.videos import palette
 from oche.videos.board_face import board_face
 from oche.videos.figure import support
-from oche.videos.meshes import Mesh, box, lathe
+from oche.videos.meshes import Mesh, box, cylinder, lathe
 from oche.videos.replay import DartPose
 
 BOARD_DEPTH = 0.038
-"""The board's face is the scored plane, and the wall stands this far behind it, less a panel."""
-WALL_HALF_WIDTH = 0.9
+"""The board's face is the scored plane, and the wall stands this far behind it."""
+WALL_HALF_WIDTH = 0.75
+_FACING_BACK = np.array([[0.0, 0, -1], [-1, 0, 0], [0, 1, 0]])
 
 
-def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
-    shape = pybullet.createVisualShape(
+def add_shape(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
+    return pybullet.createVisualShape(
         pybullet.GEOM_MESH,
         vertices=mesh.vertices.tolist(),
         normals=mesh.normals.tolist(),
@@ -30,13 +31,23 @@ def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
         physicsClientId=client.id,
         **options,
     )
-    return pybullet.createMultiBody(baseVisualShapeIndex=shape, physicsClientId=client.id)
+
+
+def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
+    shape = add_shape(client, mesh, colour, **options)
+    return pybullet.createMultiBody(
+        baseVisualShapeIndex=shape, basePosition=client.origin, physicsClientId=client.id
+    )
+
+
+def floor_start(task: Task) -> float:
+    return -max(0.75, task.chain.reach)
 
 
 def add_room(client: Client, task: Task, wall_height: float, texture_size: int) -> None:
     """Everything that stands still: floor, wall, throwing line, board and figure."""
     wall, y = task.board.distance + BOARD_DEPTH, task.chain.lateral
-    back, width = -max(1.0, 1.3 * task.chain.reach), 2 * WALL_HALF_WIDTH
+    back, width = floor_start(task), 2 * WALL_HALF_WIDTH
     add_mesh(client, box(((wall + back) / 2, y, -0.025), (wall - back, width, 0.05)), palette.FLOOR)
     add_mesh(
         client,
@@ -48,6 +59,12 @@ def add_room(client: Client, task: Task, wall_height: float, texture_size: int) 
         add_mesh(client, mesh, colour)
     bull = (task.board.distance, y, task.board.height)
     client.load(asset("board.urdf"), np.add(bull, (0.001, 0, 0)).tolist())
+    rim = cylinder(
+        1.004 * ring_radii()["surround"], BOARD_DEPTH, around=96
+    )  # PyBullet draws the URDF's with corners
+    add_mesh(
+        client, rim.moved(_FACING_BACK, np.add(bull, (0.0005 + BOARD_DEPTH / 2, 0, 0))), palette.BOARD_BLACK
+    )
     _add_face(client, bull, texture_size)
 
 
@@ -55,8 +72,7 @@ def _add_face(client: Client, bull: tuple[float, float, float], texture_size: in
     radius = ring_radii()["surround"]
     disc = lathe(np.array([radius, 0]), np.zeros(2), np.full(2, np.pi / 2), around=96)
     uvs = (0.5 + disc.vertices[:, :2] / (2.004 * radius)).tolist()
-    facing_back = np.array([[0.0, 0, -1], [-1, 0, 0], [0, 1, 0]])
-    body = add_mesh(client, disc.moved(facing_back, bull), "#ffffff", uvs=uvs)
+    body = add_mesh(client, disc.moved(_FACING_BACK, bull), "#ffffff", uvs=uvs)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "face.png")
         board_face(texture_size).save(path)
@@ -70,6 +86,6 @@ class VisibleDart:
         self._body = client.load(asset("dart.urdf"), (0, 0, 0), fixed=False)
 
     def place(self, pose: DartPose) -> None:
-        position = pose.position.real, self._y, pose.position.imag
+        position = self._client.origin + (pose.position.real, self._y, pose.position.imag)
         turn = pybullet.getQuaternionFromEuler((0, -np.angle(pose.heading), 0))
         pybullet.resetBasePositionAndOrientation(self._body, position, turn, self._client.id)

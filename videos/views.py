@@ -11,7 +11,7 @@ from oche.simulation.flight import in_space
 from oche.videos.camera import Camera, Size, framing
 from oche.videos.figure import top_of_support
 from oche.videos.replay import Replay
-from oche.videos.scene import WALL_HALF_WIDTH
+from oche.videos.scene import WALL_HALF_WIDTH, floor_start
 
 _HIGHEST_FRAMED = 3.0  # times the height of the scene; a wild dart may leave the picture
 
@@ -25,7 +25,7 @@ def joint_points(task: Task, q: Array) -> Planar:
 
 def wall_height(task: Task, replays: Sequence[Replay] = ()) -> float:
     hits = [replay.flight[-1].imag + 0.15 for replay in replays if replay.on_wall]
-    return max([task.board.height + 0.5, *hits])
+    return max([task.board.height + 0.42, *hits])
 
 
 def camera_named(name: str, task: Task, replays: Sequence[Replay], size: Size) -> Camera:
@@ -35,19 +35,20 @@ def camera_named(name: str, task: Task, replays: Sequence[Replay], size: Size) -
     wall, y, top = task.board.distance + 0.1, task.chain.lateral, wall_height(task)
     flights = np.concatenate([replay.flight[::5] for replay in replays])
     flights = flights[(flights.imag < _HIGHEST_FRAMED * top) & (flights.real > -wall)]
-    figure = [-0.6, 1j * top_of_support(task)]
-    corners = [(wall, y + side * WALL_HALF_WIDTH, z) for side in (-1, 1) for z in (0, top)]
+    figure = [1j * top_of_support(task)]
+    ends = (floor_start(task), -0.05), (wall, -0.05), (wall, top)
+    corners = [(x, y + side * WALL_HALF_WIDTH, z) for side in (-1, 1) for x, z in ends]
     points = np.vstack([in_space(np.r_[arm, flights, figure], y), corners])
     if name == "side":
-        return framing(points, size, 12, 5, (0.04, 0.035, 0.04, 0.04))
-    return framing(points, size, 48, 10, (0.04, 0.035, 0.04, 0.04), away=1.4)
+        return framing(points, size, 14, 4, (0.025, 0.03, 0.025, 0.02))
+    return framing(points, size, 48, 10, (0.025, 0.03, 0.025, 0.02), away=1.4)
 
 
 def close_camera(task: Task, points: Planar, size: Size) -> Camera:
     """Square to the arm's plane and from afar, so that directions in it are true."""
     room = 0.12 * float(abs(task.chain.spans).sum())
     padded = (points[:, None] + room * np.array([1 + 1j, -1 - 1j])).ravel()
-    return framing(in_space(padded, task.chain.lateral), size, 0, 0, (0.03, 0.12, 0.03, 0.03), away=5)
+    return framing(in_space(padded, task.chain.lateral), size, 0, 0, (0.03, 0.12, 0.03, 0.1), away=5)
 
 
 def board_camera(task: Task, replays: Sequence[Replay], size: Size) -> Camera:

@@ -73,16 +73,11 @@ def inspect(
     """Replay and edit throws in the PyBullet GUI."""
     from oche.models.errors import positive, whole
     from oche.models.limits import MAX_SEED
-    from oche.videos.display import check_display
+    from oche.videos import display
 
     task, policy = o.task_and_policy(run, config)
     seconds, seed = (
         None if seconds is None else positive("seconds", seconds),
         whole("seed", seed, 0, MAX_SEED),
     )
-    check_display()
-
-    from oche.videos.inspector import run_inspector
-    from oche.videos.workbench import Workbench
-
-    run_inspector(Workbench(task, policy if run else None, seed, run or Path()), seconds)
+    display.inspect(task, policy if run else None, seed, run or Path(), seconds)

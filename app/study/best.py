@@ -14,40 +14,65 @@ from oche.study.jobs import Job, Record
 from oche.study.plan import Settings
 from oche.throwing import Evaluation, summarise
 
-_SPREAD = 0.25  # of the starts about the initial policy, in units of its scale
+_STARTS = 40
+_SPREAD, _HOP = 0.25, 0.5  # of the two kinds of start, in units of the policy's scale
 _COMPILED = engine_named("compiled")
+
+
+def plausible_box(task: Task) -> Array:
+    """Bounds (2, P): angle knots within half a turn of the joint's range, torque knots within its limit.
+
+    Without bounds there is no best policy. Ever larger commands saturate the motors, which shuts out the noise.
+    """
+    chain = task.chain
+    ends = (
+        [chain.lower - np.pi, chain.upper + np.pi]
+        if task.controller.feedback
+        else [-chain.effort, chain.effort]
+    )
+    low, high = np.repeat(ends, task.controller.knots, axis=1)
+    return np.array([np.minimum(low, task.initial_policy), np.maximum(high, task.initial_policy)])
 
 
 def polished(task: Task, start: Array, throws: int, seed: int, evaluations: int = 60) -> Array:
     """The local minimum of the squared misses under the noise of `throws` throws."""
-    draws = draw(task, seed, throws)
+    draws, box = draw(task, seed, throws), plausible_box(task)
+    # Counting from the start makes the first trust radius one `unit`, not the length of the policy.
+    start, unit = np.clip(start, *box), task.policy_scale / 2
 
     def residuals(offset: Array) -> Array:
-        return misses(task, (start + offset * task.policy_scale)[None], draws, _COMPILED)[0]
+        return misses(task, np.clip(start + offset * unit, *box)[None], draws, _COMPILED)[0]
 
-    # Offsets from the start make the first trust radius one unit, not the length of the policy.
-    found = least_squares(residuals, np.zeros_like(start), max_nfev=evaluations, ftol=1e-5, x_scale=0.5)
-    return start + found.x * task.policy_scale
+    found = least_squares(residuals, np.zeros_like(start), max_nfev=evaluations, ftol=1e-5, x_scale=1.0)
+    return np.clip(start + found.x * unit, *box)
 
 
 def score(task: Task, policy: Array, throws: int, seed: int) -> Evaluation:
     return summarise(streamed_misses(task, policy[None], throws, seed, _COMPILED))
 
 
-def nearby(task: Task, spread: float, seed: int) -> Array:
-    return task.initial_policy + spread * task.policy_scale * np.random.default_rng(seed).standard_normal(
-        task.policy_scale.size
-    )
+def nearby(task: Task, policy: Array, spread: float, seed: int) -> Array:
+    return policy + spread * task.policy_scale * np.random.default_rng(seed).standard_normal(policy.size)
 
 
 def best_policy(task: Task, effort: int, seed: int) -> Record:
-    """Searching, choosing, polishing and scoring each have noise of their own. An `effort` of 100 is full size."""
+    """Half the starts lie about the initial policy, and half about the three best ends so far.
+
+    Searching, choosing, polishing and scoring each have noise of their own. An `effort` of 100 is full size.
+    """
     stream = partial(derived_seed, seed, "best")
     effort = int(np.clip(effort, 2, 100))
-    starts = [task.initial_policy] + [nearby(task, _SPREAD, stream(0, k)) for k in range(1, min(effort, 16))]
-    optima = [polished(task, start, 100 + 4 * effort, stream(1)) for start in starts]
-    errors = [score(task, optimum, 100 * effort, stream(2)).rms_m for optimum in optima]
-    policy = polished(task, optima[int(np.argmin(errors))], 200 + 50 * effort, stream(3), 30)
+    starts = min(effort, _STARTS)
+    optima: list[Array] = []
+    errors: list[float] = []
+    for k in range(starts):
+        if k < starts / 2:
+            start = nearby(task, task.initial_policy, _SPREAD if k else 0, stream(0, k))
+        else:
+            start = nearby(task, optima[np.argsort(errors)[k % 3 % k]], _HOP, stream(0, k))
+        optima.append(polished(task, start, 100 + 4 * effort, stream(1, k), 40))
+        errors.append(score(task, optima[-1], 100 * effort, stream(2)).rms_m)
+    policy = polished(task, optima[int(np.argmin(errors))], 100 * effort, stream(3), 30)
     final = score(task, policy, 1000 * effort, seed)
     return {
         "policy": policy.tolist(),

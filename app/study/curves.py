@@ -172,10 +172,10 @@ def _yardstick(study: Study, best: Record) -> str:
     def centimetres(record: Record) -> str:
         return Interval(*(100 * np.array([record["rms_m"], *record["interval_m"]]))).text() + " cm"
 
-    optima = ", ".join(f"{100 * error:.1f}" for error in best["local_optima_m"])
+    low, high = 100 * np.percentile(best["local_optima_m"], [25, 75])
     text = (
         f"**The best policy** misses by {centimetres(best)} RMS on {best['throws']:,} held-out throws. It is the best "
-        f"end of least squares under common noise from {len(best['local_optima_m'])} starts, which ended at {optima} cm. "
+        f"end of least squares under common noise from {len(best['local_optima_m'])} starts; the middle half of them ended at {low:.1f} to {high:.1f} cm. "
         f"Its knots are {np.round(best['policy'], 2).tolist()}."
     )
     if 4 * study.task.time_steps > MAX_TIME_STEPS:

@@ -59,7 +59,7 @@ def path_gap(task: Task, policy: Array) -> float:
 
 def _pair(task: Task, seed: int) -> Record:
     """From one start, the local optimum with the task's noise and the one with no noise at all."""
-    start = nearby(task, 0.1, seed)
+    start = nearby(task, task.initial_policy, 0.1, seed)
     silent = _with_noise(task, 0, 0).replace(noise={"angle_sensor": 0, "velocity_sensor": 0})
     policies = {"with": polished(task, start, 500, seed), "without": polished(silent, start, 1, seed)}
     return {

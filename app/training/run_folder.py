@@ -15,6 +15,18 @@ from oche.training.loop import Step, Training
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.json"
+_SETTINGS = {
+    "estimator",
+    "optimizer",
+    "step_size",
+    "features",
+    "k2",
+    "fit",
+    "steps",
+    "samples",
+    "seed",
+    "engine",
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,8 @@ class Checkpoint:
 def read_checkpoint(folder: Path) -> Checkpoint:
     record = read_record(folder / CHECKPOINT, FORMAT_VERSION, ("task", "settings", "state"))
     with refusing_damage(folder / CHECKPOINT):
+        if set(record["settings"]) != _SETTINGS:
+            raise KeyError(f"its settings must be {', '.join(sorted(_SETTINGS))}")
         return Checkpoint(Task.from_text(**record["task"]), dict(record["settings"]), dict(record["state"]))
 
 

@@ -1,0 +1,116 @@
+"""Run folders under interruptions, full disks and second writers."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+
+import numpy as np
+import psutil
+import pytest
+from helpers import answer, contents, refusal, start, wait_for
+
+import oche
+
+TRAIN = ["train", "--steps", 25, "--samples", 40, "--seed", 3, "--workers", 2]
+
+
+@pytest.fixture(scope="module")
+def unbroken(task, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    oche.train(task, steps=25, samples=40, seed=3, out=folder)
+    return contents(folder)
+
+
+def alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbroken, task, tmp_path):
+    process = start(*TRAIN, "--out", tmp_path, start_new_session=True)
+    wait_for((tmp_path / "checkpoint.json").exists)
+    process.send_signal(signal.SIGSTOP)
+    with pytest.raises(oche.OcheError, match="another process is writing"):
+        oche.train(task, out=tmp_path, resume=True)
+    workers = psutil.Process(process.pid).children(recursive=True)
+    (os.killpg if blow == signal.SIGINT else os.kill)(
+        process.pid, blow
+    )  # a terminal's Ctrl-C reaches them all
+    process.send_signal(signal.SIGCONT)
+    _, said = process.communicate(timeout=60)
+    assert len(workers) >= 2 and wait_for(lambda: not any(map(alive, workers)))
+    if blow == signal.SIGINT:
+        assert process.returncode == 130 and "--resume" in said and "Traceback" not in said
+    assert len(json.loads((tmp_path / "checkpoint.json").read_text())["state"]["curve"]) < 25
+    answer("train", "--out", tmp_path, "--resume")
+    assert contents(tmp_path) == unbroken
+
+
+@pytest.mark.parametrize("optimizer", ["ascent", "adam", "gauss-newton"])
+def test_a_disk_that_fills_at_any_write_loses_nothing(optimizer, task, tmp_path, monkeypatch):
+    how = {"optimizer": optimizer, "steps": 3, "engine": "compiled"}
+    monkeypatch.setattr("oche.training.run._SAVING_SHARE", 1)
+    oche.train(task, out=tmp_path / "whole", **how)
+    for allowed in range(12):
+        folder, writes = tmp_path / str(allowed), iter(range(allowed))
+
+        def fsync(descriptor, writes=writes):
+            if next(writes, None) is None:
+                os.ftruncate(descriptor, 5)
+                raise OSError(errno.ENOSPC, "No space left on device")
+
+        with (
+            monkeypatch.context() as patch,
+            pytest.raises(oche.OcheError, match="cannot write.*No space left"),
+        ):
+            patch.setattr(os, "fsync", fsync)
+            oche.train(task, out=folder, **how)
+        oche.train(task, out=folder, resume=True, **how)
+        assert contents(folder) == contents(tmp_path / "whole")
+
+
+def test_a_run_can_be_extended_but_not_shortened(run, task, tmp_path):
+    folder = shutil.copytree(run, tmp_path / "run")
+    longer = oche.train(task, steps=10, engine="compiled", out=folder, resume=True)
+    assert np.array_equal(longer.policies, oche.train(task, steps=10, engine="compiled").policies)
+    with pytest.raises(oche.OcheError, match="for 5 steps: it has 10"):
+        oche.train(task, steps=5, engine="compiled", out=folder, resume=True)
+
+
+def test_nothing_is_overwritten_or_resumed_with_other_settings(run, tmp_path):
+    folder = shutil.copytree(run, tmp_path / "run")
+    assert "already holds results" in refusal("train", "--out", folder)
+    assert "seed was 0 and is now 1" in refusal("train", "--out", folder, "--resume", "--seed", 1)
+    assert 'estimator was "fitted-dynamics" and is now "surface"' in refusal(
+        "train", "--out", folder, "--resume", "--estimator", "surface"
+    )
+    assert contents(folder) == contents(run)
+    (folder / "task.toml").write_text((run / "task.toml").read_text("utf-8").replace("2.37", "2.5"), "utf-8")
+    assert "board.distance was 2.37 and is now 2.5" in refusal("train", "--out", folder, "--resume")
+    assert "is not empty" in refusal("train", "--out", tmp_path, "--resume")
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "words"),
+    [
+        ("checkpoint.json", '"format_version": 1', '"format_version": 9', "version 9, which is newer"),
+        ("checkpoint.json", '"last_good"', '"lost"', "damaged"),
+        ("checkpoint.json", '"trust"', '"rust"', "damaged"),
+        ("checkpoint.json", '"samples"', '"simples"', "damaged"),
+        ("policy.json", '"format_version": 1', '"format_version": 9', "version 9, which is newer"),
+        ("policy.json", "[", "[1, ", "has 10 numbers"),
+        ("policy.json", "]", "", "not valid JSON"),
+    ],
+)
+def test_a_newer_or_damaged_run_is_refused(name, old, new, words, run, tmp_path):
+    folder = shutil.copytree(run, tmp_path / "run")
+    (folder / name).write_text((run / name).read_text().replace(old, new))
+    assert words in refusal(
+        *(["evaluate", folder] if name == "policy.json" else ["train", "--out", folder, "--resume"])
+    )

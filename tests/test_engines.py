@@ -1,0 +1,160 @@
+"""PyBullet against MuJoCo and closed forms, and the compiled engine against PyBullet."""
+
+import os
+import subprocess
+import sys
+
+import mujoco
+import numpy as np
+import psutil
+import pytest
+from arms import PLAIN, PLAIN_TASK, in_mujoco, mujoco_replay, untidy_urdf, wild_task
+from helpers import COUPLED, SENSORS, SILENT
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import oche
+from oche.simulation.bullet import BulletArm
+from oche.simulation.quiet import quiet
+
+LOGGED = ("q", "qd", "u", "noise", "torque", "miss", "release_position", "release_velocity")
+
+
+def assert_mujoco_agrees(task, history, tolerance):
+    for index, steps in enumerate(history.steps):
+        states, position, velocity = mujoco_replay(task, history, index)
+        assert history.q[index, : steps + 1] == pytest.approx(states[:, 0], abs=tolerance)
+        assert history.qd[index, : steps + 1] == pytest.approx(states[:, 1], abs=tolerance)
+        assert history.release_position[index] == pytest.approx(position, abs=tolerance)
+        assert history.release_velocity[index] == pytest.approx(velocity, abs=tolerance)
+
+
+def assert_engines_agree(task, throws=3):
+    reference, compiled = (
+        oche.throw(task, task.initial_policy, throws, seed=5, engine=e) for e in ("PyBullet", "compiled")
+    )
+    for key in LOGGED:
+        assert getattr(compiled, key) == pytest.approx(getattr(reference, key), abs=1e-9, rel=0), key
+    return reference
+
+
+def test_mujoco_replays_the_logged_torques(task):
+    assert_mujoco_agrees(task, oche.throw(task, task.initial_policy, 5), 1e-8)
+
+
+@pytest.mark.parametrize("joints", [2, 5, 7])
+def test_mujoco_replays_an_untidy_damped_arm(joints):
+    task = wild_task(untidy_urdf(joints, seed=joints), joints)
+    assert_mujoco_agrees(
+        task, oche.throw(task, task.initial_policy, 2), 1e-4
+    )  # MuJoCo diagonalises tensors roughly
+
+
+@settings(max_examples=24)
+@given(st.integers(2, 5), st.integers(0, 10**6), st.booleans(), st.booleans(), st.sampled_from([0.0, 2.0]))
+def test_the_engines_agree_on_any_chain(joints, seed, feedback, sensors, yaw):
+    noise = "\n".join(f"{key} = {value}" for key, value in SENSORS.items() if sensors)
+    assert_engines_agree(
+        wild_task(untidy_urdf(joints, seed, yaw), joints, f"feedback = {feedback}\n[noise]\n{noise}")
+    )
+
+
+def test_the_engines_agree_in_stops_and_saturation():
+    task = oche.Task(controller={"initial_policy": [[3, 6, 6], [-2, -4, -4], [6, 6, -6]]})
+    history, chain = assert_engines_agree(task), task.chain
+    q, command = history.q[:, :-1], history.u + history.noise
+    beyond = (np.clip(q, chain.lower, chain.upper) - q) * (history.u != 0)
+    assert (abs(command) > chain.effort).any(axis=(0, 1)).all()
+    assert beyond.min() < -0.05 < 0.05 < beyond.max()
+    assert history.torque == pytest.approx(
+        np.clip(command, -chain.effort, chain.effort) + [300, 300, 40] * beyond
+    )
+
+
+@pytest.mark.parametrize(
+    "noise", [{"multiplicative": COUPLED}, {"multiplicative": COUPLED[:1], "additive": 0}, SILENT]
+)
+def test_the_engines_agree_on_coupled_singular_and_absent_noise(noise):
+    assert_engines_agree(oche.Task(noise=noise))
+
+
+def test_the_engines_agree_beyond_one_tile_of_throws(task):
+    assert_engines_agree(task, 230)
+
+
+def test_a_small_torque_gives_the_free_acceleration(task):
+    arm, torque = BulletArm(task), np.array([1e-3, -1e-3, 1e-4])
+    arm.step(torque.tolist())
+    model, data = in_mujoco(task)
+    data.qpos[:], data.qfrc_applied[:] = task.start, torque
+    mujoco.mj_forward(model, data)
+    assert arm.state()[1] / task.controller.dt == pytest.approx(data.qacc, abs=1e-8)
+    pull = torque - task.chain.gravity_torque(task.start)
+    assert np.linalg.solve(task.chain.mass_matrix(task.start), pull) == pytest.approx(data.qacc, abs=1e-8)
+
+
+def test_speeds_are_not_clamped(task):
+    arm = BulletArm(task)
+    arm.reset(task.start, np.array([0, 0, 300.0]))
+    arm.step([0, 0, 0])
+    assert arm.state()[1, 2] > 200
+
+
+def test_a_bare_tool_frame_weighs_nothing():
+    extra = '<joint name="j" type="fixed"><parent link="tool"/><child link="frame"/></joint><link name="frame"/></robot>'
+    tasks = [oche.Task.from_text(PLAIN_TASK, urdf) for urdf in (PLAIN, PLAIN.replace("</robot>", extra))]
+    first, second = (oche.throw(task, task.initial_policy, 2).q for task in tasks)
+    assert second == pytest.approx(first, abs=1e-12)
+
+
+def test_throws_repeat_exactly_with_other_throws_and_arms_between(task):
+    first = oche.throw(task, task.initial_policy, 2, seed=1)
+    oche.throw(task, task.initial_policy + 1, 2, seed=2)
+    oche.throw(task.replace(arm={"mass": 90}), task.initial_policy, 2)
+    assert np.array_equal(oche.throw(task, task.initial_policy, 2, seed=1).qd, first.qd)
+
+
+def test_workers_change_nothing():
+    task = oche.Task(noise=SENSORS)
+    one, three = (oche.throw(task, task.initial_policy, 7, workers=workers) for workers in (1, 3))
+    assert all(np.array_equal(getattr(one, key), getattr(three, key)) for key in LOGGED)
+
+
+@pytest.mark.parametrize(("engine", "throws"), [("pybullet", 5000), ("compiled", 300_000)])
+def test_memory_is_flat(engine, throws, task):
+    oche.evaluate(task, task.initial_policy, 500, engine=engine)
+    sizes = []
+    oche.evaluate(
+        task,
+        task.initial_policy,
+        throws,
+        engine=engine,
+        progress=lambda _: sizes.append(psutil.Process().memory_info().rss),
+    )
+    assert max(sizes) - sizes[0] < 10 * 2**20
+
+
+def test_what_c_prints_is_hidden_until_something_fails(capfd):
+    with pytest.raises(ValueError, match="PyBullet said: banner"), quiet():
+        os.write(1, b"banner")
+        raise ValueError
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_kernel_is_cached_and_also_runs_where_no_cache_can_be_written():
+    script = """
+import sys, numba.core.caching
+if sys.argv[1] == "read-only":
+    def refuse(self): raise OSError("read-only")
+    numba.core.caching._CacheLocator.ensure_cache_path = refuse
+import oche
+from oche.simulation.kernel import throw_all
+task = oche.Task()
+print(oche.throw(task, task.initial_policy, 1, engine="compiled").miss[0], len(throw_all.stats.cache_hits))"""
+    task = oche.Task()
+    miss = oche.throw(task, task.initial_policy, 1, engine="compiled").miss[0]
+    for install, hits in (("writable", 1), ("read-only", 0)):
+        assert subprocess.check_output([sys.executable, "-c", script, install], text=True).split() == [
+            str(miss),
+            str(hits),
+        ]

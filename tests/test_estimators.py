@@ -1,0 +1,212 @@
+"""The paper's estimators against likelihoods, quadrature and finite differences."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from helpers import COUPLED, SILENT, z_scores
+from scipy import integrate, stats
+
+import oche
+from oche.estimators import eligibility, step_eligibility
+from oche.estimators.features import constant, noise_sum
+from oche.simulation.engines import engine_named
+from oche.study.gradients import true_gradient
+from oche.training.loop import sampled_estimate
+from oche.training.method import choose_method
+
+COMPILED = engine_named("compiled")
+NOISES = {"independent": {}, "coupled": {"multiplicative": COUPLED}}
+UNBIASED = [
+    {"estimator": "reinforce"},
+    {"estimator": "baseline", "fit": "leave-one-out"},
+    {"estimator": "surface", "fit": "leave-one-out"},
+    {"estimator": "surface", "fit": "leave-one-out", "features": "noise-sum"},
+    {"estimator": "pegasus"},
+]
+
+
+def thrown(task, throws, seed=0):
+    return oche.throw(task, task.initial_policy, throws, seed=seed, engine="compiled")
+
+
+def gradients(task, method, batches, samples=100):
+    chosen = choose_method(**method)
+    return np.array(
+        [
+            sampled_estimate(task, chosen, task.initial_policy, samples, s, COMPILED)[0].gradient
+            for s in range(batches)
+        ]
+    )
+
+
+@cache
+def truth(task):
+    found = true_gradient(task, task.initial_policy, 40_000, seed=10**6)
+    return found["gradient"], np.sqrt(found["error"])
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_eligibility_is_the_slope_of_the_log_likelihood(noise):
+    history = thrown(oche.Task(noise=NOISES[noise]), 2)
+
+    def log_likelihoods(change):
+        """Of the logged torques and states of throw 0, step by step, had the policy differed by `change`."""
+        commands = history.u[0] + history.du_dpi @ change
+        sigmas = [
+            sum(np.outer(c @ u, c @ u) for c in history.noise_c) + history.noise_sigma0 for u in commands
+        ]
+        steps = zip(history.u[0] + history.noise[0], commands, sigmas)
+        return np.array([stats.multivariate_normal.logpdf(*step) for step in steps])[: history.steps[0]]
+
+    slopes = np.column_stack([(log_likelihoods(h) - log_likelihoods(-h)) / 2e-6 for h in 1e-6 * np.eye(9)])
+    assert step_eligibility(history)[0, : len(slopes)] == pytest.approx(slopes, abs=1e-6)
+    assert not step_eligibility(history)[0, len(slopes) :].any()
+    assert eligibility(history)[0] == pytest.approx(slopes.sum(axis=0), abs=1e-5)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("sensor", [0, 1.5])
+def test_the_eligibility_has_zero_mean_and_g_is_its_product_with_the_features(noise, sensor):
+    history = thrown(oche.Task(noise=NOISES[noise] | {"torque_sensor": sensor}), 4000)
+    score, (values, slope) = eligibility(history), noise_sum(history)
+    assert z_scores(score).max() < 4
+    assert z_scores(score[:, :, None] * values[:, None] - slope).max() < 4
+    if sensor:  # both corrections matter
+        blind = replace(history, noise_sensor=None)
+        assert z_scores(eligibility(blind)).max() > 8
+        assert z_scores(score[:, :, None] * values[:, None] - noise_sum(blind).G).max() > 8
+
+
+def test_the_cannons_quadrature_matches_adaptive_integration():
+    def density(speed, angle):
+        miss = speed**2 * np.sin(2 * angle) / 9.81 - 100
+        return -(miss**2) * np.exp(-(((angle - 0.5) / 0.1) ** 2) / 2 - (speed - 28) ** 2 / 2) / (0.2 * np.pi)
+
+    cannon = oche.Cannon()
+    assert cannon.expected_response([0.5, 28]) == pytest.approx(
+        integrate.dblquad(density, -0.3, 1.3, 20, 36)[0]
+    )
+    moved = [[cannon.expected_response([0.5, 28] + sign * h) for sign in (1, -1)] for h in 1e-5 * np.eye(2)]
+    assert cannon.gradient([0.5, 28]) == pytest.approx(-np.diff(moved).ravel() / 2e-5)
+    assert noise_sum(thrown(cannon, 5)).G.tolist() == [[0, 1, 0], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("method", UNBIASED, ids=str)
+def test_unbiased_on_the_cannon(method):
+    cannon = oche.Cannon()
+    exact = cannon.gradient(cannon.initial_policy)
+    slack = 1e-3 * abs(exact) * (method["estimator"] == "pegasus")  # a forward difference is of first order
+    assert z_scores(gradients(cannon, method, 1000, samples=30), exact, slack).max() < 4
+
+
+@pytest.mark.parametrize("method", UNBIASED, ids=str)
+@pytest.mark.parametrize("sensor", [0, 0.5])
+def test_unbiased_on_the_arm(method, sensor, task):
+    assert (
+        z_scores(gradients(task.replace(noise={"torque_sensor": sensor}), method, 400), *truth(task)).max()
+        < 4
+    )
+
+
+def test_fitting_on_the_same_batch_is_biased_as_the_paper_warns():
+    cannon = oche.Cannon()
+    found = gradients(cannon, {"estimator": "baseline"}, 1000, samples=10)
+    assert z_scores(found, cannon.gradient(cannon.initial_policy)).max() > 6
+
+
+@pytest.mark.parametrize(
+    ("problem", "features"), [(oche.Task(), "release-time"), (oche.Cannon(), "noise-sum")]
+)
+def test_variance_falls_from_reinforce_to_baseline_to_surface(problem, features):
+    found = [
+        gradients(problem, {"estimator": e, "features": features}, 400)
+        for e in ("reinforce", "baseline", "surface")
+    ]
+    squared = [((batches - batches.mean(axis=0)) ** 2).sum(axis=1) for batches in found]
+    for gain in -np.diff(squared, axis=0):
+        assert gain.mean() > 3 * stats.sem(gain)
+
+
+@pytest.mark.parametrize("estimator", ["reinforce", "baseline", "surface", "fitted-dynamics"])
+def test_the_standard_error_is_the_spread_between_batches(estimator, task):
+    found = [oche.estimate(thrown(task, 400, seed), estimator) for seed in range(120)]
+    ratio = np.var([e.gradient for e in found], axis=0, ddof=1) / np.mean(
+        [e.standard_error**2 for e in found], axis=0
+    )
+    assert abs(np.log(ratio)).max() < 4 * np.sqrt(2 / 119)
+
+
+def test_the_baseline_is_equation_7_and_the_surface_reduces_to_it(history):
+    score, response = eligibility(history), history.response
+    weight = (score**2).sum(axis=1)
+    expected = score * (response - weight @ response / weight.sum())[:, None]
+    assert oche.estimate(history, "baseline").terms == pytest.approx(expected)
+    assert oche.estimate(history, "surface", features=constant).terms == pytest.approx(expected)
+
+
+def test_leave_one_out_equals_refitting_without_each_throw(history):
+    score, response = eligibility(history), history.response
+    values, norms = np.vander(history.release_time - 0.2, 3), np.linalg.norm(score, axis=1)
+    weights = np.linalg.lstsq(norms[1:, None] * values[1:], norms[1:] * response[1:])[0]
+    first = oche.estimate(history, "surface", fit="leave-one-out").terms[0]
+    assert first == pytest.approx(score[0] * (response[0] - values[0] @ weights))
+
+
+@pytest.mark.parametrize("plain", ["baseline", "surface"])
+def test_weighting_is_equation_13(plain, history):
+    terms = oche.estimate(history, plain).terms
+    weights = 100 * 3.0 / (terms.var(axis=0, ddof=1) + 100 * 3.0)
+    assert oche.estimate(history, f"weighted-{plain}", k2=3).gradient == pytest.approx(
+        weights * terms.mean(axis=0)
+    )
+
+
+def test_weighting_does_not_depend_on_the_units_of_the_policy(history):
+    degrees = replace(
+        history, du_dpi=np.radians(history.du_dpi), policy_scale=np.degrees(history.policy_scale)
+    )
+    assert np.degrees(oche.estimate(degrees, "weighted-surface").gradient) == pytest.approx(
+        oche.estimate(history, "weighted-surface").gradient
+    )
+
+
+def test_with_a_fixed_release_the_surface_is_the_baseline():
+    history = thrown(oche.Task(noise={"release": 0}), 30)
+    assert oche.estimate(history, "surface").gradient == pytest.approx(
+        oche.estimate(history, "baseline").gradient
+    )
+
+
+def test_multiplicative_noise_alone_is_enough():
+    assert np.isfinite(oche.estimate(thrown(oche.Task(noise={"additive": 0}), 30)).standard_error).all()
+
+
+@pytest.mark.parametrize(
+    ("noise", "throws", "estimator", "words"),
+    [
+        ({}, 1, "reinforce", "at least 2 throws"),
+        ({}, 3, "surface", "more than 3 throws"),
+        (SILENT, 20, "baseline", "torque noise is zero"),
+        (SILENT, 20, "fitted-dynamics", "torque noise is zero"),
+        ({"additive": 0, "multiplicative": COUPLED}, 20, "reinforce", "singular"),
+        ({}, 20, "pegasus", "cannot work from a logged history"),
+        ({}, 20, "surfase", "did you mean 'surface'"),
+    ],
+)
+def test_what_cannot_be_estimated_is_refused(noise, throws, estimator, words):
+    with pytest.raises(oche.OcheError, match=words):
+        oche.estimate(thrown(oche.Task(noise=noise), throws), estimator)
+
+
+def test_identical_responses_give_no_silent_zero(history):
+    with pytest.warns(oche.OcheWarning, match="same response"):
+        assert oche.estimate(replace(history, response=np.full(100, -0.3))).gradient == pytest.approx(
+            0, abs=1e-8
+        )
+
+
+def test_a_misshapen_feature_map_is_refused(history):
+    with pytest.raises(oche.OcheError, match=r"G must have the shape \(9, 2\)"):
+        oche.estimate(history, features=lambda h: (np.ones((100, 2)), np.zeros((2, 9))))

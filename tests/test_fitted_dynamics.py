@@ -1,0 +1,116 @@
+"""Fitted dynamics against the slopes of replayed throws, which it never sees."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import COUPLED, SENSORS, z_scores
+
+import oche
+from oche.estimators.fitted_dynamics import _noise_slope
+from oche.estimators.logged_noise import logged_noise
+from oche.simulation.engines import engine_named
+from oche.simulation.noise import draw
+from oche.simulation.throws import misses
+from oche.study.gradients import sampled_gradients, true_gradient
+
+NEAR_BEST = np.array([0.38, -0.13, 0.16, 2.7, 2.8, 1.72, 1.33, -0.83, -0.52])
+
+
+def slope_error(task, policy, throws):
+    """The squared error of the fitted slopes, as a share of the squared true ones."""
+    moved = misses(
+        task,
+        policy + np.vstack([0 * policy, 1e-6 * np.eye(policy.size)]),
+        draw(task, 0, throws),
+        engine_named("compiled"),
+    )
+    true = (moved[1:] - moved[0]).T / 1e-6
+    found = oche.estimate(oche.throw(task, policy, throws, engine="compiled"), "fitted-dynamics").slopes
+    return ((found - true) ** 2).sum() / (true**2).sum()
+
+
+def test_each_throws_slope_matches_replaying_it(task):
+    assert slope_error(task, task.initial_policy, 100) < 0.003
+    assert slope_error(task, NEAR_BEST, 100) < 0.03  # which bounces off the elbow's stop
+
+
+def test_the_instruments_remove_the_bias_of_noisy_sensors():
+    task = oche.Task(noise=SENSORS | {"torque_sensor": 0.5})
+    assert slope_error(task, task.initial_policy, 3000) < 0.005
+
+
+def test_the_gradient_is_right_under_coupled_noise():
+    task = oche.Task(noise={"multiplicative": COUPLED})
+    true = true_gradient(task, task.initial_policy, 20_000, seed=1)
+    terms = oche.estimate(
+        oche.throw(task, task.initial_policy, 3000, engine="compiled"), "fitted-dynamics"
+    ).terms
+    assert z_scores(terms, true["gradient"], np.sqrt(true["error"])).max() < 4
+
+
+def test_stretching_the_noise_changes_its_covariance_as_the_command_does():
+    task = oche.Task(noise={"multiplicative": COUPLED})
+    history = oche.throw(task, task.initial_policy, 2)
+    u, change = np.array([20.0, -9.0, 2.0]), np.array([1.0, 0.5, -0.3])
+    # Six points ±√3·L·eᵢ have the first three moments of the Gaussian, which is all that the identity involves.
+    noise = np.sqrt(3) * np.vstack([np.eye(3), -np.eye(3)]) @ np.linalg.cholesky(task.covariance.at(u)).T
+    log = replace(
+        history, u=np.tile(u, (6, 1, 1)), noise=noise[:, None], steps=np.ones(6), du_dpi=np.ones((1, 3, 9))
+    )
+    stretched = _noise_slope(logged_noise(log))[0] @ change - change
+    expected = (task.covariance.at(u + 1e-3 * change) - task.covariance.at(u - 1e-3 * change)) / 2e-3
+    assert (stretched.T @ noise + noise.T @ stretched) / 6 == pytest.approx(expected)
+
+
+def test_it_is_exact_on_a_linear_plant_with_another_integrator():
+    rng, (throws, steps, dt, stiffness, gain) = (
+        np.random.default_rng(0),
+        (40, 30, 0.01, 9.0, np.array([[4.0, 1.0]])),
+    )
+    du_dpi, noise = rng.normal(size=(steps, 1, 2)), rng.normal(size=(throws, steps, 1))
+
+    def simulate(policy):
+        states, commands = [np.zeros((throws, 2))], []
+        for t in range(steps):
+            q, qd = states[-1].T
+            commands.append(du_dpi[t] @ policy - states[-1] @ gain.T)
+            acceleration = 2 * (commands[-1] + noise[:, t])[:, 0] - stiffness * q
+            states.append(np.column_stack([q + dt * qd + dt**2 * acceleration / 2, qd + dt * acceleration]))
+        return np.stack(states, 1), np.stack(commands, 1), states[-1] @ [3.0, 1.0]
+
+    states, u, miss = simulate(np.ones(2))
+    log = oche.History(
+        dt=dt, steps=[steps] * throws, release_time=[steps * dt] * throws, q=states[..., :1], qd=states[..., 1:], u=u,
+        noise=noise, du_dpi=du_dpi, gain=gain, miss=miss, dmiss_dx=[[3.0, 1.0]] * throws, noise_c=np.zeros((0, 1, 1)),
+        noise_sigma0=[[1.0]],
+    )  # fmt: skip
+    true = np.column_stack([simulate(1 + h)[2] - miss for h in np.eye(2)])
+    assert oche.estimate(log, "fitted-dynamics").slopes == pytest.approx(true, rel=1e-3)
+
+
+@pytest.mark.parametrize("at_best", [False, True])
+def test_its_error_is_far_below_the_papers_methods(at_best, task):
+    policy = NEAR_BEST if at_best else task.initial_policy
+    true = true_gradient(task, policy, 20_000, seed=1)["gradient"]
+    found = sampled_gradients(task, policy, 100, range(150), 0, "compiled")
+    errors = {name: np.mean(np.square(np.subtract(batches, true))) for name, batches in found.items()}
+    ours, pegasus = errors.pop("fitted-dynamics"), errors.pop("pegasus")
+    assert pegasus > 4 * ours and min(errors.values()) > 5 * ours
+
+
+def test_it_reads_neither_the_true_torque_nor_the_arm(history):
+    bare = replace(history, torque=None, task=None, urdf=None, seed=None, policy=None, release_velocity=None)
+    assert np.array_equal(
+        oche.estimate(bare, "fitted-dynamics").terms, oche.estimate(history, "fitted-dynamics").terms
+    )
+
+
+def test_a_poor_fit_is_reported(history, task):
+    assert oche.estimate(history, "fitted-dynamics").fit_quality > 0.99
+    with pytest.warns(oche.OcheWarning, match="quality is low"):
+        assert oche.estimate(replace(history, noise=history.noise[::-1]), "fitted-dynamics").fit_quality < 0.5
+    with pytest.warns(oche.OcheWarning, match="not the rate"):
+        oche.estimate(replace(history, q=np.degrees(history.q)), "fitted-dynamics")
+    with pytest.warns(oche.OcheWarning, match="fewer than 10 throws"):
+        oche.estimate(oche.throw(task, task.initial_policy, 3), "fitted-dynamics")

@@ -1,0 +1,105 @@
+"""Histories on disk, ours and other people's."""
+
+import io
+import json
+import subprocess
+import sys
+import zipfile
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import oche
+
+NOISE_KEYS = ["steps", "u", "noise", "du_dpi", "noise_c", "noise_sigma0"]
+NEEDS = {
+    "reinforce": [*NOISE_KEYS, "response"],
+    "weighted-baseline": [*NOISE_KEYS, "response"],
+    "surface": [*NOISE_KEYS, "response", "release_time"],
+    "fitted-dynamics": [*NOISE_KEYS, "dt", "release_time", "q", "qd", "gain", "miss", "dmiss_dx"],
+}
+
+
+def test_a_history_reads_back_whole_and_can_be_thrown_again(history, tmp_path):
+    history.save(tmp_path / "no extension")
+    loaded = oche.History.load(tmp_path / "no extension")
+    assert all(np.array_equal(value, getattr(loaded, key)) for key, value in vars(history).items())
+    again = oche.throw(oche.Task.from_text(loaded.task, loaded.urdf), loaded.policy, 3, seed=loaded.seed)
+    assert again.miss == pytest.approx(history.miss[:3], abs=1e-9)
+
+
+@pytest.mark.parametrize("estimator", NEEDS)
+def test_each_estimator_needs_just_its_keys_and_names_a_bad_one(estimator, history):
+    arrays = {key: getattr(history, key) for key in NEEDS[estimator]}
+    unneeded = {"torque": np.full(3, np.nan)}
+    assert oche.estimate(oche.History(**arrays, **unneeded), estimator).gradient == pytest.approx(
+        oche.estimate(history, estimator).gradient
+    )
+    for key, value in arrays.items():
+        shorter = np.asarray(value)[..., 1:] if np.ndim(value) else [1, 2]
+        for bad, words in (
+            (None, "lacks the key"),
+            (value * np.nan, "not finite"),
+            (np.asarray(value)[None, None], "shape"),
+            (shorter, "shape"),
+        ):
+            if (key, words) not in (("du_dpi", "shape"), ("dt", "shape")):
+                with pytest.raises(oche.OcheError, match=f"'{key}'.*{words}|{words}.*'{key}'"):
+                    oche.estimate(oche.History(**arrays | {key: bad}), estimator)
+
+
+def test_a_plain_savez_gives_a_gradient_without_any_engine(history, tmp_path):
+    np.savez(
+        tmp_path / "log.npz",
+        notes=np.array([{}]),
+        **{key: np.float32(getattr(history, key)) for key in NEEDS["surface"]},
+    )
+    script = """
+import sys, oche.cli
+sys.modules.update(pybullet=None, numba=None)
+sys.argv[1:] = ["gradient", "log.npz", "--json"]
+oche.cli.main()"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert json.loads(printed)["gradient"] == pytest.approx(oche.estimate(history).gradient, abs=1e-3)
+
+
+@pytest.mark.parametrize("estimator", NEEDS)
+def test_entries_after_release_are_ignored(estimator, history):
+    after = (np.arange(history.q.shape[1]) > history.steps[:, None])[..., None]
+    littered = replace(
+        history, q=history.q + after, qd=history.qd + after, noise=history.noise + after[:, 1:]
+    )
+    assert oche.estimate(littered, estimator).gradient == pytest.approx(
+        oche.estimate(history, estimator).gradient
+    )
+
+
+def test_pickles_are_never_loaded(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "sprung").touch, ()
+
+    np.savez(tmp_path / "log.npz", u=np.array([Trap()]))
+    with pytest.raises(oche.OcheError, match="'u' holds pickled"):
+        oche.History.load(tmp_path / "log.npz")
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_sizes_are_refused_before_allocating(tmp_path, monkeypatch):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with zipfile.ZipFile(tmp_path / "boast.npz", "w") as archive:
+        archive.writestr("u.npy", header.getvalue())
+    with pytest.raises(oche.OcheError, match="more than the file holds"):
+        oche.History.load(tmp_path / "boast.npz")
+    monkeypatch.setattr("oche.models.archive.MAX_HISTORY_BYTES", 10**6)
+    np.savez_compressed(tmp_path / "bomb.npz", u=np.zeros(10**6))
+    with pytest.raises(oche.OcheError, match="unpacks to"):
+        oche.History.load(tmp_path / "bomb.npz")
+
+
+def test_a_newer_format_is_refused(history, tmp_path):
+    replace(history, format_version=2).save(tmp_path / "log.npz")
+    with pytest.raises(oche.OcheError, match="version 2, which is newer"):
+        oche.History.load(tmp_path / "log.npz")

@@ -1,0 +1,153 @@
+"""The study's statistics, its results at a small size, and how its jobs survive."""
+
+import csv
+import os
+import re
+import signal
+from functools import partial
+
+import distributed
+import numpy as np
+import psutil
+import pytest
+from helpers import answer, contents, refusal, start, wait_for
+
+import oche
+from oche.study import claims, statistics
+from oche.study.cannon import noise_free_speed, optimum
+from oche.study.episodes import episode
+from oche.study.jobs import Job, open_runner
+from oche.study.noise import path_gap
+from oche.study.plan import Settings
+from oche.study.statistics import Interval
+
+SMALL = ["--episodes", 2, "--steps", 3, "--samples", 20]
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    answer("study", "--out", folder, *SMALL)
+    return folder
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def tables(folder):
+    return {
+        name: contents(folder)[name]
+        for name in ("tuning.csv", "curves.csv", "best_so_far.csv", "episodes.csv")
+    }
+
+
+@pytest.mark.parametrize("kind", ["mean", "median", "geometric_ratio", "ratio_of_means"])
+def test_intervals_cover_the_truth_95_times_in_100(kind):
+    samples = np.random.default_rng(0).lognormal(0, 0.4, (1000, 2, 60))
+    truth = np.exp(0.4**2 / 2) if kind == "mean" else 1
+    found = [getattr(statistics, kind)(*pair[: 2 if "ratio" in kind else 1]) for pair in samples]
+    covered = np.mean([interval.low < truth < interval.high for interval in found])
+    assert covered == pytest.approx(0.973 if kind == "median" else 0.95, abs=3 * np.sqrt(0.05 * 0.95 / 1000))
+
+
+@pytest.mark.parametrize(
+    ("ratio", "gain", "no_gain"),
+    [
+        ((0.5, 0.4, 0.6), "reproduced", "not reproduced"),
+        ((1, 0.8, 1.2), "inconclusive", "inconclusive"),
+        ((1.2, 1.1, 1.3), "not reproduced", "reproduced"),
+    ],
+)
+def test_verdicts_follow_the_interval(ratio, gain, no_gain):
+    assert [rule("", "", Interval(*ratio)).verdict for rule in (claims.gain, claims.no_gain)] == [
+        gain,
+        no_gain,
+    ]
+
+
+def test_the_cannons_optimum_is_stationary_and_depends_on_the_noise():
+    for cannon, at_45 in ((oche.Cannon(), True), (oche.Cannon(angle_noise=0.0175), False)):
+        best = optimum(cannon)
+        assert cannon.gradient(best) == pytest.approx(0, abs=1e-3)
+        assert (abs(np.degrees(best[0]) - 45) < 0.01) == at_45
+        assert (best[1] > noise_free_speed(cannon, best[0])) == at_45
+
+
+def test_the_hands_distance_from_the_parabola_matches_its_curvature(task):
+    quiet = task.replace(noise={"additive": 0, "multiplicative": 0, "release": 0})
+    log = oche.throw(quiet, task.initial_policy, 1)
+    hand, velocity = task.chain.tip_state(log.q[0, 90:], log.qd[0, 90:])
+    time = (hand.real - hand[-1].real) / velocity[-1].real
+    above = hand.imag - (hand[-1].imag + velocity[-1].imag * time - 4.905 * time**2)
+    across = above * np.cos(np.angle(velocity[-1] - 9.81j * time))
+    assert path_gap(task, task.initial_policy) == pytest.approx(np.sqrt(np.mean(across**2)), rel=0.1)
+
+
+def test_a_diverged_episode_stays_in_with_its_bad_policy(task, monkeypatch):
+    monkeypatch.setattr("oche.training.optimizers.LONGEST_ASCENT", 10)
+    record = episode(task, Settings(steps=20), "reinforce", 1.0, "tuning", 0)
+    assert record["diverged"] and len(record["batch_rms_m"]) == 20
+    assert record["held_out_rms_m"][-1] > 2 * record["held_out_rms_m"][0]
+
+
+@pytest.mark.xdist_group("study")
+def test_the_report_shows_every_figure_table_and_claim(study):
+    linked = set(re.findall(r"\]\((.*?)\)", (study / "report.md").read_text("utf-8")))
+    assert linked == {path.name for path in study.iterdir() if path.suffix in (".png", ".csv")}
+    assert len({row["claim"] for row in rows(study / "claims.csv")}) == 9
+    chosen = {
+        row["estimator"]: row["step_size"] for row in rows(study / "tuning.csv") if row["chosen"] == "True"
+    }
+    for row in rows(study / "episodes.csv"):
+        assert row["step_size"] == chosen.get(row["estimator"], "0.45") and float(row["engine_gap_m"]) < 1e-9
+
+
+@pytest.mark.xdist_group("study")
+def test_a_killed_study_resumes_without_redoing_finished_jobs(study, tmp_path):
+    process = start("study", "--out", tmp_path, "--only", "tuning,curves", *SMALL)
+    wait_for(lambda: len(list(tmp_path.glob("jobs/tuning*"))) > 5)
+    process.kill()
+    process.communicate()
+    done = {path: path.stat().st_ino for path in tmp_path.glob("jobs/tuning*")}
+    assert not (tmp_path / "report.md").exists()
+    assert "episodes was 2 and is now 3" in refusal("study", "--out", tmp_path, "--resume", "--episodes", 3)
+    answer("study", "--out", tmp_path, "--resume", "--workers", 1)
+    assert tables(tmp_path) == tables(study) and all(
+        path.stat().st_ino == inode for path, inode in done.items()
+    )
+
+
+@pytest.mark.xdist_group("study")
+def test_a_dask_cluster_gives_the_same_numbers_even_if_it_loses_a_worker(study, tmp_path):
+    how = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**how) as cluster:
+        process = start(
+            "study",
+            "--out",
+            tmp_path,
+            "--only",
+            "tuning,curves",
+            "--scheduler",
+            cluster.scheduler_address,
+            *SMALL,
+        )
+        wait_for(lambda: len(list(tmp_path.glob("jobs/tuning*"))) > 5)
+        psutil.Process(cluster.workers[0].pid).kill()
+        _, said = process.communicate(timeout=200)
+    assert process.returncode == 0, said
+    assert tables(tmp_path) == tables(study)
+
+
+def die_once(marker):
+    if not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return {"survived": True}
+
+
+def test_a_lost_local_worker_loses_nothing(tmp_path):
+    with open_runner(2, None) as runner:
+        found = dict(runner([Job(name, partial(die_once, tmp_path / "died")) for name in "abc"]))
+    assert found == {name: {"survived": True} for name in "abc"}

@@ -1,0 +1,108 @@
+"""Task files as people save them, and the mistakes that they make."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import COUPLED
+
+import oche
+
+CLEAN = '# Größe\n[arm]\nsex = "female"\nmass = 60.0\n[controller]\nkd = [0.5, 0.5, 0.5]\nfeedback = true\nknots = 4\n'
+
+
+def load(tmp_path, content):
+    path = tmp_path / "task.toml"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return oche.Task.load(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp850")
+        ),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("60.0", "60").replace("= 4", "= 4.0"),
+        CLEAN.replace("[0.5, 0.5, 0.5]", "0.5"),
+        CLEAN.replace("female", "Female")
+        .replace("[arm]", "[Arm]")
+        .replace("mass", "MASS")
+        .replace("true", "True"),
+    ],
+)
+def test_other_ways_to_save_a_file_give_the_same_task(content, tmp_path):
+    assert load(tmp_path, content) == load(tmp_path, CLEAN) != oche.Task()
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("[arm]\nhieght = 1.8", "'arm.hieght'; did you mean arm.height"),
+        ("[board]\nhieght = 1.8", "did you mean board.height"),
+        ("[arm]\nkp = 3", "did you mean controller.kp"),
+        ("[nosie]", r"did you mean \[noise\]"),
+        ("mass = 3", "outside any section; did you mean arm.mass"),
+        ("[arm]\nheight = 1,8", "line 2, 'height = 1,8', has a decimal comma"),
+        ('[arm]\nheight = "1,8"', "arm.height.*decimal comma"),
+        ("[controller]\nkd = [2,5, 1,2, 0,1]", "controller.kd.*decimal commas"),
+        ("[controller]\nkp = [1.5, 2]", "controller.kp: has 2 entries"),
+        ("[controller]\ninitial_policy = [[1, 2], [3]]", "initial_policy: needs 3 rows"),
+        ("[controller]\nknots = 51", "controller.knots.*limit of 50"),
+        ("[controller]\ndt = 0.000002", "controller.dt.*limit"),
+        ("[noise]\nadditive = [1, -1, 1]", "noise.additive: must not be negative"),
+        ("[noise]\nmultiplicative = -0.2", "noise.multiplicative: must not be negative"),
+        ("[noise]\nmultiplicative = 20", "noise.multiplicative.*percentage"),
+        ("[noise]\nmultiplicative = [[[1, 0], [0, 1]]]", "3×3 matrices"),
+        ("[noise]\nrelease = nan", "noise.release.*NaN"),
+        ("[noise]\nrelease = 10", "noise.release.*milliseconds"),
+        ("[arm]\nstart = [-30, 140, 35]", "arm.start.*degrees"),
+        ("[arm]\nstart = [0, 3, 0]", "outside the range of 'elbow'"),
+        ("[controller]\ninitial_policy = [[1, 2, 3], [130, 115, 75], [1, 2, 3]]", "initial_policy.*degrees"),
+        ("[board]\ndistance = 237", "board.distance.*centimetres"),
+        ("[board]\ndistance = 0.5", "within the arm's reach"),
+        ('[arm]\nurdf = "C:\\Users\\arm.urdf"', "backslash"),
+        ("format_version = 2\n[future]", "format version 2, which is newer"),
+        ("#" * 2**21, "limit of 1 MB"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_mistake_is_named(content, words, tmp_path):
+    with pytest.raises(oche.OcheError, match=words):
+        load(tmp_path, content)
+
+
+def test_an_unstable_gain_names_itself_and_the_time_step():
+    with pytest.raises(
+        oche.OcheError, match=r"controller.kd = 5 at joint 'wrist' is unstable with controller.dt"
+    ):
+        oche.Task(controller={"kd": [2.5, 1.2, 5]})
+    assert oche.Task(controller={"kd": [2.5, 1.2, 5], "dt": 0.0002}).kd[2] == 5
+
+
+def test_a_saved_task_reads_back_exactly(tmp_path):
+    task = oche.Task(
+        controller={"knots": 7, "feedback": False}, noise={"multiplicative": COUPLED, "release": 1e-5}
+    )
+    task.save(tmp_path / "task.toml")
+    assert oche.Task.load(tmp_path / "task.toml") == task == pickle.loads(pickle.dumps(task))
+
+
+def test_a_task_is_frozen_and_defaults_follow_a_replacement(task):
+    with pytest.raises(AttributeError):
+        task.start = 0
+    task.initial_policy[:] = 0
+    assert task.initial_policy[3] == 2.3
+    six = task.replace(controller={"knots": 6}).initial_policy.reshape(3, 6)
+    assert six[:, 1::2].ravel() == pytest.approx(task.initial_policy)
+
+
+def test_the_reference_angles_are_not_taken_for_torques(task, tmp_path):
+    task.save(tmp_path / "t.toml")
+    with pytest.warns(oche.OcheWarning, match="default torques"):
+        flipped = load(
+            tmp_path, (tmp_path / "t.toml").read_text("utf-8").replace("feedback = true", "feedback = false")
+        )
+    assert np.array_equal(flipped.initial_policy, oche.Task(controller={"feedback": False}).initial_policy)
