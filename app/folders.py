@@ -21,9 +21,7 @@ def _check_target(folder: Path, marker: str, resume: bool) -> None:
         raise OcheError(f"{folder} is a file, not a folder")
     if (folder / marker).exists():
         if not resume:
-            raise OcheError(
-                f"{folder} already holds results; pass --resume to go on, or choose another folder"
-            )
+            raise OcheError(f"{folder} already holds results; pass --resume to go on, or choose another folder")
     elif folder.exists() and any(not p.name.startswith((_LOCK, PARTIAL_PREFIX)) for p in folder.iterdir()):
         raise OcheError(f"{folder} is not empty and has no {marker} to resume from; choose another folder")
 
@@ -41,9 +39,7 @@ def owned_folder(folder: Path, marker: str, resume: bool) -> Iterator[bool]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise OcheError(
-            f"another process is writing {folder}; wait for it, or choose another folder"
-        ) from None
+        raise OcheError(f"another process is writing {folder}; wait for it, or choose another folder") from None
     except OSError as error:
         raise OcheError(f"cannot write {folder}: {error.strerror}") from None
     try:
@@ -69,9 +65,7 @@ def task_record(task: Task) -> dict[str, str]:
     return {"toml": task.portable_toml, "urdf": task.urdf}
 
 
-def check_same(
-    folder: Path, stored: Mapping[str, Any], asked: Mapping[str, Any], old: Task, new: Task
-) -> None:
+def check_same(folder: Path, stored: Mapping[str, Any], asked: Mapping[str, Any], old: Task, new: Task) -> None:
     """Refuse to resume with other settings or another task, and say what differs."""
     stored, asked = ({**values, **_task_values(task)} for values, task in ((stored, old), (asked, new)))
     changes = [
@@ -87,6 +81,4 @@ def check_same(
 
 def _task_values(task: Task) -> dict[str, Any]:
     settings = task.settings()
-    return {
-        f"{name}.{key}": value for name in SECTIONS for key, value in settings[name].items() if key != "urdf"
-    }
+    return {f"{name}.{key}": value for name in SECTIONS for key, value in settings[name].items() if key != "urdf"}

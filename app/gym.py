@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike
 try:
     import gymnasium
 except ImportError as error:
-    raise ImportError(
-        "oche.gym needs Gymnasium; install oche with its extra: pip install '.[gym]'"
-    ) from error
+    raise ImportError("oche.gym needs Gymnasium; install oche with its extra: pip install '.[gym]'") from error
 
 from oche.models.arrays import Array, finite_array, flat_policy
 from oche.models.errors import OcheError
@@ -50,9 +48,7 @@ class DartThrowEnv(gymnasium.Env[Array, Array]):
         self._episode = self._step = self._steps = 0
         self._viewer: Any = None
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self._episode += 1
         if seed is not None or self._seed is None:

@@ -76,10 +76,7 @@ def _task_for_swing(chain: Chain, urdf: Path, human: Task, swing: _Swing, rise: 
     inertia = np.diagonal(chain.mass_matrix(chain.sample_poses()), axis1=1, axis2=2).mean(axis=0)
     kp, kd = _rounded(12 * inertia / swing.duration**2), _rounded(3.6 * inertia / swing.duration)
     stops, dt = _rounded(8 * kp), min(human.controller.dt, _rounded(swing.duration / 100, 1))
-    while (
-        worst_load(chain, kp + stops, kd + chain.damping, dt)[0] > 0.5
-        and swing.duration / dt < MAX_TIME_STEPS / 3
-    ):
+    while worst_load(chain, kp + stops, kd + chain.damping, dt)[0] > 0.5 and swing.duration / dt < MAX_TIME_STEPS / 3:
         dt /= 2
     relative_noise = np.sqrt(swing.duration / human.controller.duration)
     task = Task(
@@ -138,9 +135,7 @@ def _best_release(chain: Chain, distance: float, rise: float, duration: float) -
     speeds = np.linalg.pinv(jacobian) @ np.column_stack([velocity.real, velocity.imag])[..., None]
     travel = speeds[..., 0] * duration / 2
     ends = np.array([poses - travel, poses])
-    torque = abs((chain.mass_matrix(ends) @ speeds)[..., 0] / duration + chain.gravity_torque(ends)).max(
-        axis=0
-    )
+    torque = abs((chain.mass_matrix(ends) @ speeds)[..., 0] / duration + chain.gravity_torque(ends)).max(axis=0)
 
     behind = np.where(travel > 0, poses - chain.lower, chain.upper - poses) + 1e-9
     ahead = np.where(travel > 0, chain.upper - poses, poses - chain.lower) + 1e-9

@@ -50,9 +50,7 @@ class Subject:
             whole("the throw's index", self.index, 0, len(self.history.steps) - 1)
             return self.history
         total = whole("the throw's index", self.index, 0, MOST_SHOWN) + throws
-        return throw(
-            self.task, self.policy if policy is None else policy, total, seed=self.seed, engine=self.engine
-        )
+        return throw(self.task, self.policy if policy is None else policy, total, seed=self.seed, engine=self.engine)
 
     def shots(self, throws: int, policy: Array | None = None, title: str | None = None) -> Shots:
         history = self.logged(throws, policy)
@@ -108,8 +106,6 @@ def _film(subject: Subject, look: Look, view: str, throws: int) -> Film:
         # Most is learnt early, so the steps shown grow further apart.
         steps = np.unique(np.geomspace(1, len(policies), _LEARNING_STAGES).round().astype(int) - 1)
         spent = [curve[step - 1].throws if step else 0 for step in steps]
-        stages = [
-            subject.shots(throws, policies[s], f"Step {s}, after {n:,} throws") for s, n in zip(steps, spent)
-        ]
+        stages = [subject.shots(throws, policies[s], f"Step {s}, after {n:,} throws") for s, n in zip(steps, spent)]
         return films.learning_film(stages, spent, look)
     return films.throw_film(subject.shots(throws), look)

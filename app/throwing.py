@@ -33,9 +33,7 @@ class Evaluation:
 
 def checked_problem(task: object) -> Problem:
     if not isinstance(task, Task | Cannon):
-        raise OcheError(
-            f"expected a Task or a Cannon, such as oche.Task.load(path), not {type(task).__name__}"
-        )
+        raise OcheError(f"expected a Task or a Cannon, such as oche.Task.load(path), not {type(task).__name__}")
     return task
 
 
@@ -68,9 +66,7 @@ def summarise(chunks: Iterable[Array], progress: Callable[[int], None] | None = 
         if progress:
             progress(count)
     if not math.isfinite(fourth):
-        raise OcheError(
-            "the arm's motion overflowed: the policy is far too large for joints without a torque limit"
-        )
+        raise OcheError("the arm's motion overflowed: the policy is far too large for joints without a torque limit")
     square = second / count
     margin = Z95 * math.sqrt(max(fourth / count - square**2, 0) / (count - 1)) if count > 1 else math.inf
     interval = math.sqrt(max(square - margin, 0)), math.sqrt(square + margin)

@@ -79,9 +79,7 @@ def compare_estimators(task: oche.Task) -> None:
     history = throw()
     for name in [name for name in ESTIMATORS if name != "pegasus"]:
         runs = partial(oche.estimate, history, name), throw
-        own, batch = np.median(
-            [[timeit.timeit(run, number=10) / 10 for run in runs] for _ in range(ROUNDS)], axis=0
-        )
+        own, batch = np.median([[timeit.timeit(run, number=10) / 10 for run in runs] for _ in range(ROUNDS)], axis=0)
         print(f"{name:<20}{1000 * own:6.2f} ms, {own / batch:.2f} of the time to throw the batch")
 
 

@@ -32,9 +32,7 @@ TASKS = {
         "arm": {"start": [0, 2, 0.3]},
         "controller": {"initial_policy": [[0.1, 0.2, 0.3], [1.9, 1.6, 1], [0.3, 0.1, -0.2]]},
     },
-    "a harder first throw": {
-        "controller": {"initial_policy": [[-0.2, 0.1, 0.5], [2.2, 1.7, 0.8], [0.5, 0.2, -0.3]]}
-    },
+    "a harder first throw": {"controller": {"initial_policy": [[-0.2, 0.1, 0.5], [2.2, 1.7, 0.8], [0.5, 0.2, -0.3]]}},
     "no first throw at all": {"controller": {"initial_policy": [[-0.5] * 3, [2.4] * 3, [0.6] * 3]}},
     "2 knots": {"controller": {"knots": 2}},
     "5 knots": {"controller": {"knots": 5}},
@@ -51,9 +49,7 @@ VARIATIONS = {"reference, batches of 50": {"samples": 50}, "reference, `ascent`"
 
 def learn(task, seed, samples=100, **method):
     with warnings.catch_warnings(action="ignore"):
-        result = oche.train(
-            task, steps=MARKS[-1] // samples, samples=samples, seed=seed, engine="compiled", **method
-        )
+        result = oche.train(task, steps=MARKS[-1] // samples, samples=samples, seed=seed, engine="compiled", **method)
     policies = [result.policies[min(mark // samples, len(result.curve))] for mark in MARKS]
     return {
         "rms_m": [score(task, policy, HELD_OUT, 0).rms_m for policy in policies],

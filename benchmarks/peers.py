@@ -23,7 +23,7 @@ from oche.videos.charts import chart, plain_log_ticks
 
 NEAR, HELD_OUT = 1.4, 4000
 TUNING_SEEDS, REPORTED_SEEDS = range(1000, 1006), range(30)
-MARKS = np.unique(np.geomspace(100, 30_000, 32).round(-2).astype(int).tolist() + [1000, 10_000])
+MARKS = np.unique([*np.geomspace(100, 30_000, 32).round(-2).astype(int), 1000, 10_000])
 LOOKS = {
     "fitted-dynamics + gauss-newton": {"color": palette.DART, "linewidth": 3},
     "weighted-surface (the paper)": {"color": STYLES["surface"]["color"]},
@@ -66,12 +66,9 @@ def measure(folder):
 
         def errors(name, settings, seeds):
             names = (
-                f"{list(GRIDS).index(name)}-{'-'.join(map(str, s.values()))}-{n}"
-                for s, n in product(settings, seeds)
+                f"{list(GRIDS).index(name)}-{'-'.join(map(str, s.values()))}-{n}" for s, n in product(settings, seeds)
             )
-            found = results(
-                [Job(next(names), partial(curve, name, s, n)) for s, n in product(settings, seeds)]
-            )
+            found = results([Job(next(names), partial(curve, name, s, n)) for s, n in product(settings, seeds)])
             return np.reshape([record["rms_m"] for record in found], (len(settings), len(seeds), -1))
 
         (found,) = results([Job("best", partial(best_policy, TASK, 100, 0))])
@@ -97,9 +94,7 @@ def draw(path, best, chosen):
             axes.plot(MARKS, value, label=name, **look)
             axes.fill_between(MARKS, low, high, color=look["color"], alpha=0.13, lw=0)
         axes.axhline(100 * best, color=palette.INK, lw=1, ls=":", label="best policy found offline")
-        axes.set(
-            xscale="log", yscale="log", xlabel="throws", ylabel="held-out RMS miss, cm", xlim=MARKS[[0, -1]]
-        )
+        axes.set(xscale="log", yscale="log", xlabel="throws", ylabel="held-out RMS miss, cm", xlim=MARKS[[0, -1]])
         axes.set_title(f"Learning to throw: median of {len(REPORTED_SEEDS)} seeds, with 95% bands")
         plain_log_ticks(axes.xaxis, (1, 3))
         plain_log_ticks(axes.yaxis)
@@ -118,9 +113,7 @@ def main(folder):
             for m, v, a, b in zip(MARKS, *statistics.median(errors))
         ]
         needed = throws_needed(errors, best)
-        cells = [
-            statistics.median(100 * errors[:, list(MARKS).index(mark)]).text(".1f") for mark in (1000, 10_000)
-        ]
+        cells = [statistics.median(100 * errors[:, list(MARKS).index(mark)]).text(".1f") for mark in (1000, 10_000)]
         cells += [statistics.median(needed).text(",.0f").replace("inf", "never"), np.isfinite(needed).sum()]
         table.append([name, *cells, ", ".join(f"{k} {v}" for k, v in setting.items()) + f" (of {tried})"])
     write_table(folder / "peers.csv", rows)

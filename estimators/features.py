@@ -65,9 +65,7 @@ def _chance_of_step(history: History) -> Array:
     if history.release_sigma == 0:
         chance = (lead > 1e-9 * history.dt).astype(float)
     else:
-        chance = np.array(
-            [math.erfc(z) / 2 for z in (-lead / (math.sqrt(2) * history.release_sigma)).tolist()]
-        )
+        chance = np.array([math.erfc(z) / 2 for z in (-lead / (math.sqrt(2) * history.release_sigma)).tolist()])
     chance[0] = 1.0
     return chance
 
@@ -83,12 +81,8 @@ def checked_features(feature_map: FeatureMap, history: History) -> Features:
     values, slope = finite_array("the feature values", answer[0]), finite_array("the features' G", answer[1])
     throws, size = len(history.steps), history.du_dpi.shape[-1]
     if values.ndim != 2 or len(values) != throws or not values.size:
-        raise OcheError(
-            f"the feature values must have the shape ({throws} throws, features), not {values.shape}"
-        )
+        raise OcheError(f"the feature values must have the shape ({throws} throws, features), not {values.shape}")
     wanted = (size, values.shape[1])
     if slope.shape not in (wanted, (throws, *wanted)):
-        raise OcheError(
-            f"the features' G must have the shape {wanted} (parameters, features), not {slope.shape}"
-        )
+        raise OcheError(f"the features' G must have the shape {wanted} (parameters, features), not {slope.shape}")
     return Features(values, slope)

@@ -53,9 +53,7 @@ def _noise_slope(log: LoggedNoise) -> Array:
     return np.eye(c.shape[-1]) + stretch / 2
 
 
-def _miss_slopes(
-    history: History, log: LoggedNoise, model: LocalModel, lengths: Array, noise_slope: Array
-) -> Array:
+def _miss_slopes(history: History, log: LoggedNoise, model: LocalModel, lengths: Array, noise_slope: Array) -> Array:
     """∂miss/∂π of each throw, (N, P).
 
     Carrying ∂miss/∂x back from release equals carrying ∂x/∂π forward, at a P-th of the work.
@@ -81,9 +79,7 @@ def _miss_slopes(
 def _doubts(model: LocalModel, throws: int) -> tuple[str, ...]:
     causes = []
     if model.quality < LOW_QUALITY:
-        causes.append(
-            f"the fit's quality is low: it explains under {LOW_QUALITY:.0%} of how the throws differ"
-        )
+        causes.append(f"the fit's quality is low: it explains under {LOW_QUALITY:.0%} of how the throws differ")
     if throws < _FEW_THROWS:
         causes.append(f"fewer than {_FEW_THROWS} throws cannot show how the dynamics change along the throw")
     if model.drift > _LARGE_DRIFT:

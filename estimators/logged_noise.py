@@ -47,9 +47,7 @@ class LoggedNoise:
                 _refuse_unless(variance.min() > 0)
             return np.divide(self.counted, variance, out=variance)
         counted = self.counted.transpose(0, 2, 1)[..., None]
-        matrices = np.where(
-            counted, self.covariance.at(self.u.transpose(0, 2, 1)) + extra, np.eye(len(extra))
-        )
+        matrices = np.where(counted, self.covariance.at(self.u.transpose(0, 2, 1)) + extra, np.eye(len(extra)))
         if not _well_conditioned(self.covariance.sigma0 + extra):
             _refuse_unless(_well_conditioned(matrices))
         return np.linalg.inv(matrices) * counted
@@ -76,9 +74,7 @@ def logged_noise(history: History, *also: str) -> LoggedNoise:
     sensor = np.zeros_like(history.noise_sigma0) if history.noise_sensor is None else history.noise_sensor
     for key, matrix in (("noise_sigma0", history.noise_sigma0), ("noise_sensor", sensor)):
         if not _is_covariance(matrix):
-            raise OcheError(
-                f"{key!r} in the history must be a covariance: symmetric, with no negative variance"
-            )
+            raise OcheError(f"{key!r} in the history must be a covariance: symmetric, with no negative variance")
     latest = history.steps.max()
     du_dpi = history.du_dpi[:latest]
     counted = (np.arange(latest)[:, None, None] < history.steps) & du_dpi.any(axis=(1, 2), keepdims=True)

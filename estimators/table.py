@@ -62,9 +62,7 @@ def run_estimator(history: History, estimator: str | OwnEstimator, options: Opti
         with np.errstate(all="ignore"):
             return ESTIMATORS[estimator].function(history, options)
     except (np.linalg.LinAlgError, OverflowError):
-        raise OcheError(
-            f"{estimator} cannot be fitted: the history's numbers are too large or too small"
-        ) from None
+        raise OcheError(f"{estimator} cannot be fitted: the history's numbers are too large or too small") from None
 
 
 def estimate(

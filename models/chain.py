@@ -75,9 +75,7 @@ class Chain:
     def mass_matrix(self, q: Array) -> Array:
         """M(q), shaped (..., J, J)."""
         turn = np.exp(1j * self.body_angles(q))
-        coupling = np.triu(
-            ((self.spans * turn).conj()[..., None] * (self.moments * turn)[..., None, :]).real, 1
-        )
+        coupling = np.triu(((self.spans * turn).conj()[..., None] * (self.moments * turn)[..., None, :]).real, 1)
         bodies = coupling + coupling.swapaxes(-1, -2) + np.diag(self.inertias)
         return self._to_bodies.T @ bodies @ self._to_bodies
 

@@ -53,6 +53,5 @@ def check_version(what: str, found: object, known: int) -> None:
     version = whole(f"format_version of {what}", found, 1, 2**63)
     if version > known:
         raise OcheError(
-            f"{what} has format version {version}, which is newer than this release reads ({known}); "
-            "upgrade oche"
+            f"{what} has format version {version}, which is newer than this release reads ({known}); upgrade oche"
         )

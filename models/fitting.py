@@ -37,9 +37,7 @@ def start_pose(arm: ArmSettings, chain: Chain) -> Array:
     start = per_joint("arm.start", arm.start, chain)
     for name, angle, lower, upper in zip(chain.names, start, chain.lower, chain.upper):
         if not lower <= angle <= upper:
-            raise OcheError(
-                f"arm.start: {angle:g} rad is outside the range of {name!r}, {lower:g} to {upper:g}"
-            )
+            raise OcheError(f"arm.start: {angle:g} rad is outside the range of {name!r}, {lower:g} to {upper:g}")
     return start
 
 

@@ -114,9 +114,7 @@ def _plain(key: str, value: object) -> Any:
         return item.decode(errors="replace") if isinstance(item, bytes) else item
     if array.dtype.kind not in "iuf":
         return array
-    if key == "steps" and (
-        array.dtype.kind != "f" or np.all((abs(array) < 2**53) & (array == array.round()))
-    ):
+    if key == "steps" and (array.dtype.kind != "f" or np.all((abs(array) < 2**53) & (array == array.round()))):
         return array.astype(np.int64, copy=False)
     return array.astype(float, copy=False)
 

@@ -30,9 +30,7 @@ def planar_chain(robot: Robot, tip: str | None = None) -> Chain:
     frames = _frames(robot, moving, 0.0)
     if not MIN_JOINTS <= len(moving) <= MAX_JOINTS:
         names = ", ".join(repr(joint.name) for joint in moving) or "none"
-        raise OcheError(
-            f"an arm needs {MIN_JOINTS} to {MAX_JOINTS} moving joints; this has {len(moving)}: {names}"
-        )
+        raise OcheError(f"an arm needs {MIN_JOINTS} to {MAX_JOINTS} moving joints; this has {len(moving)}: {names}")
     tip = _tip(robot, frames, moving, tip)
     yaw = _yaw(moving[0], frames, tip)
     frames = _frames(robot, moving, yaw)
@@ -106,9 +104,7 @@ def _yaw(first: Joint, frames: dict[str, _Frame], tip: str) -> float:
     """Zero for an arm that already moves in x–z. Any other is turned so that its zero pose leans to the board."""
     x, y, z = _world_axis(first, frames)
     if abs(z) > _AXIS_TOLERANCE:
-        raise OcheError(
-            f"the axis of joint {first.name!r} is not level, so the arm is not planar and vertical"
-        )
+        raise OcheError(f"the axis of joint {first.name!r} is not level, so the arm is not planar and vertical")
     yaw = math.remainder(math.atan2(x, y), math.pi)
     if abs(yaw) <= _AXIS_TOLERANCE:
         return 0.0
@@ -153,7 +149,5 @@ def _checked(link: Link, driven: bool) -> Link:
             f"{middle:.3g}, {large:.3g}) must not be negative, and none may exceed the sum of the others"
         )
     if driven and min(link.mass, large) < _SMALLEST_INERTIA:
-        raise OcheError(
-            f"link {link.name!r} moves but has no inertia; give it an <inertial> with mass and tensor"
-        )
+        raise OcheError(f"link {link.name!r} moves but has no inertia; give it an <inertial> with mass and tensor")
     return link

@@ -20,6 +20,4 @@ def ring_radii() -> dict[str, float]:
 @cache
 def point_distance() -> float:
     """From where the dart is held to its point."""
-    return next(
-        float(joint.xyz[0]) for joint in parse_urdf(asset("dart.urdf")).joints if joint.child == "point"
-    )
+    return next(float(joint.xyz[0]) for joint in parse_urdf(asset("dart.urdf")).joints if joint.child == "point")

@@ -60,9 +60,7 @@ def known_sections(document: Mapping[str, Any]) -> Sections:
         if not isinstance(table, Mapping):
             if name in SECTIONS:
                 raise OcheError(f"{name} must be a section, [{name}], with keys below it")
-            raise OcheError(
-                f"unknown key {name!r} outside any section; did you mean {_nearest_key('', name)}?"
-            )
+            raise OcheError(f"unknown key {name!r} outside any section; did you mean {_nearest_key('', name)}?")
         if name not in SECTIONS:
             raise OcheError(f"unknown section {name!r}; did you mean [{nearest(name, SECTIONS)}]?")
         sections[name] = _lower_case(f"{name}.", table)
@@ -110,11 +108,7 @@ def format_toml(sections: Sections) -> str:
         lines += ["", _commented(f"[{name}]", name)]
         for key, value in table.items():
             full = f"{name}.{key}"
-            line = (
-                f"{key} = {_literal(value)}"
-                if value is not None
-                else f"# {key} = {_literal(_EXAMPLES[full])}"
-            )
+            line = f"{key} = {_literal(value)}" if value is not None else f"# {key} = {_literal(_EXAMPLES[full])}"
             lines.append(_commented(line, full))
     return "\n".join(lines) + "\n"
 

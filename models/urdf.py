@@ -143,8 +143,7 @@ def _joint(name: str, element: Element) -> Joint:
 
     axis = numbers(owner, element, "axis", "xyz", "1 0 0")
     lower, upper, effort = (
-        float(numbers(owner, element, "limit", key, "0", bounded=False)[0])
-        for key in ("lower", "upper", "effort")
+        float(numbers(owner, element, "limit", key, "0", bounded=False)[0]) for key in ("lower", "upper", "effort")
     )
     damping = float(numbers(owner, element, "dynamics", "damping", "0")[0])
     if kind == "continuous" or lower == upper:

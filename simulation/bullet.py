@@ -28,9 +28,7 @@ __all__ = ["BulletArm", "Client", "pybullet", "run"]
 class Client:
     """A PyBullet world with gravity, and our origin at its point `origin`. It disconnects when closed or dropped."""
 
-    def __init__(
-        self, mode: int = pybullet.DIRECT, options: str = "", origin: Sequence[float] = (0, 0, 0)
-    ) -> None:
+    def __init__(self, mode: int = pybullet.DIRECT, options: str = "", origin: Sequence[float] = (0, 0, 0)) -> None:
         self.origin = np.array(origin, dtype=float)
         with quiet():
             self.id: int = pybullet.connect(mode, options=options) if options else pybullet.connect(mode)

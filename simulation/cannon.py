@@ -90,6 +90,4 @@ class Cannon:
 
     def _quadrature(self, policy: ArrayLike) -> tuple[Array, Array]:
         grid = np.stack(np.meshgrid(self.angle_noise * _NODES, self.speed_noise * _NODES), axis=-1)
-        return flat_policy(policy, 2) + grid.reshape(-1, 2), np.outer(_WEIGHTS, _WEIGHTS).ravel() / (
-            2 * np.pi
-        )
+        return flat_policy(policy, 2) + grid.reshape(-1, 2), np.outer(_WEIGHTS, _WEIGHTS).ravel() / (2 * np.pi)

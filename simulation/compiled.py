@@ -1,6 +1,7 @@
 """The compiled engine: hands a task and a batch to the kernel."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -36,9 +37,7 @@ def _constants(task: Task) -> tuple[Array, Array]:
         "moment_z": chain.moments.imag,
         "inertia": chain.inertias,
     }
-    return np.array([rows[name] for name in ROWS]), (
-        covariance.c[: 0 if covariance.independent else None]
-    ).copy()
+    return np.array([rows[name] for name in ROWS]), (covariance.c[: 0 if covariance.independent else None]).copy()
 
 
 def run(task: Task, batch: Batch, logged: bool) -> Motion:
@@ -47,14 +46,7 @@ def run(task: Task, batch: Batch, logged: bool) -> Motion:
         np.empty((2, joints, throws)),
         np.empty((CHANNELS, task.time_steps + 1 if logged else 0, joints, throws)),
     )
-    arrays = (np.ascontiguousarray(array) for array in batch)
-    throw_all(
-        tuple(task.start.tolist()),
-        *_constants(task),
-        PIVOT_FLOOR,
-        GRAVITY,
-        task.controller.dt,
-        *arrays,
-        *motion,
-    )
+    table, matrices = _constants(task)
+    arrays: list[Any] = [np.ascontiguousarray(array) for array in (*batch, *motion)]
+    throw_all(tuple(task.start.tolist()), table, matrices, PIVOT_FLOOR, GRAVITY, task.controller.dt, *arrays)
     return motion

@@ -22,15 +22,13 @@ class Controller:
     def feedforward(self, policies: Array) -> Array:
         """K·x* at each step, or the torque spline in open loop, for policies (K, P): (T, J, K)."""
         steps, joints, size = self.du_dpi.shape
-        return self.offset[..., None] + (self.du_dpi.reshape(-1, size) @ policies.T).reshape(
-            steps, joints, -1
-        )
+        return self.offset[..., None] + (self.du_dpi.reshape(-1, size) @ policies.T).reshape(steps, joints, -1)
 
 
 @lru_cache(maxsize=16)
 def controller_of(task: Task) -> Controller:
     settings, joints = task.controller, task.chain.joints
-    value, rate = spline_basis(settings.knots, settings.duration, settings.dt * np.arange(task.time_steps))
+    value, rate = spline_basis(settings.knots, settings.duration, settings.dt * np.arange(task.time_steps, dtype=float))
     if settings.feedback:
         weights = task.kp[:, None] * value[:, None] + task.kd[:, None] * rate[:, None]
     else:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oche.models.arrays import Array, Planar
 from oche.models.chain import GRAVITY
@@ -16,7 +17,7 @@ class Flight(NamedTuple):
     position: Planar
     velocity: Planar
     time: Array
-    arrives: Array
+    arrives: NDArray[np.bool_]
     """Whether the dart reaches the wall's plane within the longest flight."""
     offset: Planar
     """From the bull to the dart when it is scored."""

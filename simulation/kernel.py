@@ -60,9 +60,7 @@ def _cos_sin(angle: float) -> tuple[float, float]:
 
 
 @_inlined
-def _coupled_noise(
-    c: Array, table: Array, pivot_floor: float, u: Array, noise: Array, work: Array, n: int
-) -> None:
+def _coupled_noise(c: Array, table: Array, pivot_floor: float, u: Array, noise: Array, work: Array, n: int) -> None:
     """Turn the standard normals in `noise` into L·z, with L the Cholesky factor of Σ(u)."""
     joints = len(u)
     spare = work[joints]
@@ -181,9 +179,7 @@ def throw_all(
                 )
                 for i in range(padded):
                     inside = min(max(q[j, i], lower), upper)
-                    torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (
-                        inside - q[j, i]
-                    )
+                    torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (inside - q[j, i])
                 if rows:
                     for i in range(n):
                         lane = at + np.uint64(i)

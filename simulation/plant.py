@@ -32,9 +32,7 @@ def control_law(task: Task, kp: Array, kd: Array) -> Law:
 
     def law(states: Sequence[Any], feedforward: Floats, normals: Floats, log: list[float]) -> list[float]:
         torques = []
-        for state, u, z, (p, d, floor, growth, effort, lower, upper, stop) in zip(
-            states, feedforward, normals, joints
-        ):
+        for state, u, z, (p, d, floor, growth, effort, lower, upper, stop) in zip(states, feedforward, normals, joints):
             q = state[0]
             qd = state[1]
             u -= p * q + d * qd

@@ -11,7 +11,5 @@ def spline_basis(knots: int, duration: float, times: Array) -> tuple[Array, Arra
 
     The spline starts at rest and has no curvature at its last knot. Its last piece goes on for late releases.
     """
-    spline = CubicSpline(
-        np.linspace(0, duration, knots + 1), np.eye(knots + 1), bc_type=("clamped", "natural")
-    )
+    spline = CubicSpline(np.linspace(0, duration, knots + 1), np.eye(knots + 1), bc_type=("clamped", "natural"))
     return spline(times), spline(times, 1)

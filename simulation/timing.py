@@ -21,6 +21,4 @@ def release_states(
     """
     silent = Draws(np.zeros(1), np.zeros((task.time_steps, task.chain.joints, 1)))
     draws = (silent if seed is None else draw_one(task, seed, index)).repeated(len(times))
-    return engine(
-        task, batch_of(task, policy[None], replace(draws, release_time=times)), False
-    ).final.swapaxes(1, 2)
+    return engine(task, batch_of(task, policy[None], replace(draws, release_time=times)), False).final.swapaxes(1, 2)

@@ -67,9 +67,7 @@ def untidy_urdf(joints, seed, yaw=0.0):
 
     attach("plinth", "fixed", 0.02, mass=3.0)
     for index in range(joints):
-        limit = rng.choice(
-            ['lower="-1.5" upper="1.5" effort="40"', 'lower="0" upper="0" effort="0"'], p=[0.7, 0.3]
-        )
+        limit = rng.choice(['lower="-1.5" upper="1.5" effort="40"', 'lower="0" upper="0" effort="0"'], p=[0.7, 0.3])
         extra = f'<limit {limit} velocity="1"/><dynamics damping="{rng.uniform(0, 0.1)}" friction="0"/>'
         attach(
             f"link{index}",
@@ -94,9 +92,7 @@ def wild_task(urdf, joints, extra=""):
         initial_policy = {knots}
         {extra}
         additive = 0.3"""
-    return oche.Task.from_text(
-        toml if "[noise]" in extra else toml.replace("additive", "[noise]\nadditive"), urdf
-    )
+    return oche.Task.from_text(toml if "[noise]" in extra else toml.replace("additive", "[noise]\nadditive"), urdf)
 
 
 def in_mujoco(task):

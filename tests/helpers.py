@@ -17,9 +17,7 @@ COUPLED = [[[0.2, 0.1, 0], [0, 0.15, 0.3], [0.01, 0, 0.2]], [[0, 0.2, 0], [0.05,
 
 
 def oche_cli(*arguments, **options):
-    return subprocess.run(
-        [*OCHE, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
-    )
+    return subprocess.run([*OCHE, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
 
 
 def answer(*arguments, **options):

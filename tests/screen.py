@@ -38,13 +38,9 @@ class Inspector:
     def __init__(self, environment, *arguments, **options):
         self.environment, self._lines = environment, queue.Queue()
         self.process = start("inspect", *arguments, env=environment, **options)
-        threading.Thread(
-            target=lambda: [self._lines.put(line) for line in self.process.stdout], daemon=True
-        ).start()
+        threading.Thread(target=lambda: [self._lines.put(line) for line in self.process.stdout], daemon=True).start()
         self.expect("throw 1")
-        self.xdotool(
-            "mousemove", 700, 600
-        )  # without a window manager, keys go to the window under the pointer
+        self.xdotool("mousemove", 700, 600)  # without a window manager, keys go to the window under the pointer
 
     def __enter__(self):
         return self

@@ -38,9 +38,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbr
     with pytest.raises(oche.OcheError, match="another process is writing"):
         oche.train(task, out=tmp_path, resume=True)
     workers = psutil.Process(process.pid).children(recursive=True)
-    (os.killpg if blow == signal.SIGINT else os.kill)(
-        process.pid, blow
-    )  # a terminal's Ctrl-C reaches them all
+    (os.killpg if blow == signal.SIGINT else os.kill)(process.pid, blow)  # a terminal's Ctrl-C reaches them all
     process.send_signal(signal.SIGCONT)
     _, said = process.communicate(timeout=60)
     assert len(workers) >= 2 and wait_for(lambda: not any(map(alive, workers)))
@@ -66,7 +64,7 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(optimizer, task, tmp_path,
 
         with (
             monkeypatch.context() as patch,
-            pytest.raises(oche.OcheError, match="cannot write.*No space left"),
+            pytest.raises(oche.OcheError, match=r"cannot write.*No space left"),
         ):
             patch.setattr(os, "fsync", fsync)
             oche.train(task, out=folder, **how)

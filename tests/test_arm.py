@@ -25,9 +25,7 @@ def test_segments_follow_de_leva():
 
 
 def test_dart_and_board_are_regulation():
-    assert [1000 * radius for radius in ring_radii().values()][1:] == pytest.approx(
-        [170, 162, 107, 99, 15.9, 6.35]
-    )
+    assert [1000 * radius for radius in ring_radii().values()][1:] == pytest.approx([170, 162, 107, 99, 15.9, 6.35])
     assert sum(link.mass for link in parse_urdf(asset("dart.urdf")).links.values()) == 0.022
 
 
@@ -63,18 +61,14 @@ def test_an_unusable_arm_is_refused_by_name(old, new, words):
         oche.Task.from_text(PLAIN_TASK, PLAIN.replace(old, new))
 
 
-@pytest.mark.parametrize(
-    ("tip", "words"), [("tol", "did you mean 'tool'"), ("thigh", "beyond the last moving joint")]
-)
+@pytest.mark.parametrize(("tip", "words"), [("tol", "did you mean 'tool'"), ("thigh", "beyond the last moving joint")])
 def test_a_wrong_tip_is_refused(tip, words):
     with pytest.raises(oche.OcheError, match=words):
         oche.Task.from_text(PLAIN_TASK.replace("[arm]", f'[arm]\ntip = "{tip}"'), PLAIN)
 
 
 def test_zero_effort_and_equal_limits_mean_not_set():
-    chain = oche.Task.from_text(
-        PLAIN_TASK, PLAIN.replace('upper="2.6" effort="50"', 'upper="0" effort="0"')
-    ).chain
+    chain = oche.Task.from_text(PLAIN_TASK, PLAIN.replace('upper="2.6" effort="50"', 'upper="0" effort="0"')).chain
     assert (chain.lower[1], chain.upper[1], chain.effort[1]) == (-np.inf, np.inf, np.inf)
 
 

@@ -13,9 +13,7 @@ import oche
 
 
 def test_help_loads_no_heavy_library():
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "oche", "--help"], capture_output=True, text=True
-    )
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "oche", "--help"], capture_output=True, text=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "demo" in done.stdout and "typer" in loaded
     assert not loaded & {"numpy", "pydantic", "pybullet", "numba", "matplotlib", "scipy"}
@@ -40,18 +38,13 @@ def test_init_train_evaluate_and_gradient_work_together(task, tmp_path):
     with (tmp_path / "[bold]run" / "curve.csv").open() as file:
         assert [row["throws"] for row in csv.DictReader(file)] == ["30", "60"]
 
-    scored = answer(
-        "evaluate", "[bold]run", "--seed", 4, "--save", "log.npz", "--engine", "Compiled", cwd=tmp_path
-    )
+    scored = answer("evaluate", "[bold]run", "--seed", 4, "--save", "log.npz", "--engine", "Compiled", cwd=tmp_path)
     assert scored["rms_m"] == pytest.approx(trained["rms_m"])
     expected = oche.estimate(oche.History.load(tmp_path / "log.npz"), "fitted-dynamics")
     found = answer("gradient", "log.npz", "--estimator", "fitted-dynamics", cwd=tmp_path)
     assert found["gradient"] == pytest.approx(expected.gradient)
     assert found["standard_error"] == pytest.approx(expected.standard_error)
-    assert (
-        "Fit quality"
-        in oche_cli("gradient", "log.npz", "--estimator", "fitted-dynamics", cwd=tmp_path).stdout
-    )
+    assert "Fit quality" in oche_cli("gradient", "log.npz", "--estimator", "fitted-dynamics", cwd=tmp_path).stdout
 
 
 def test_the_demo_learns_and_writes_its_three_files(tmp_path):

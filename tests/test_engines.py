@@ -45,18 +45,14 @@ def test_mujoco_replays_the_logged_torques(task):
 @pytest.mark.parametrize("joints", [2, 5, 7])
 def test_mujoco_replays_an_untidy_damped_arm(joints):
     task = wild_task(untidy_urdf(joints, seed=joints), joints)
-    assert_mujoco_agrees(
-        task, oche.throw(task, task.initial_policy, 2), 1e-4
-    )  # MuJoCo diagonalises tensors roughly
+    assert_mujoco_agrees(task, oche.throw(task, task.initial_policy, 2), 1e-4)  # MuJoCo diagonalises tensors roughly
 
 
 @settings(max_examples=24)
 @given(st.integers(2, 5), st.integers(0, 10**6), st.booleans(), st.booleans(), st.sampled_from([0.0, 2.0]))
 def test_the_engines_agree_on_any_chain(joints, seed, feedback, sensors, yaw):
     noise = "\n".join(f"{key} = {value}" for key, value in SENSORS.items() if sensors)
-    assert_engines_agree(
-        wild_task(untidy_urdf(joints, seed, yaw), joints, f"feedback = {feedback}\n[noise]\n{noise}")
-    )
+    assert_engines_agree(wild_task(untidy_urdf(joints, seed, yaw), joints, f"feedback = {feedback}\n[noise]\n{noise}"))
 
 
 def test_the_engines_agree_in_stops_and_saturation():
@@ -66,14 +62,10 @@ def test_the_engines_agree_in_stops_and_saturation():
     beyond = (np.clip(q, chain.lower, chain.upper) - q) * (history.u != 0)
     assert (abs(command) > chain.effort).any(axis=(0, 1)).all()
     assert beyond.min() < -0.05 < 0.05 < beyond.max()
-    assert history.torque == pytest.approx(
-        np.clip(command, -chain.effort, chain.effort) + [300, 300, 40] * beyond
-    )
+    assert history.torque == pytest.approx(np.clip(command, -chain.effort, chain.effort) + [300, 300, 40] * beyond)
 
 
-@pytest.mark.parametrize(
-    "noise", [{"multiplicative": COUPLED}, {"multiplicative": COUPLED[:1], "additive": 0}, SILENT]
-)
+@pytest.mark.parametrize("noise", [{"multiplicative": COUPLED}, {"multiplicative": COUPLED[:1], "additive": 0}, SILENT])
 def test_the_engines_agree_on_coupled_singular_and_absent_noise(noise):
     assert_engines_agree(oche.Task(noise=noise))
 
@@ -101,7 +93,9 @@ def test_speeds_are_not_clamped(task):
 
 
 def test_a_bare_tool_frame_weighs_nothing():
-    extra = '<joint name="j" type="fixed"><parent link="tool"/><child link="frame"/></joint><link name="frame"/></robot>'
+    extra = (
+        '<joint name="j" type="fixed"><parent link="tool"/><child link="frame"/></joint><link name="frame"/></robot>'
+    )
     tasks = [oche.Task.from_text(PLAIN_TASK, urdf) for urdf in (PLAIN, PLAIN.replace("</robot>", extra))]
     first, second = (oche.throw(task, task.initial_policy, 2).q for task in tasks)
     assert second == pytest.approx(first, abs=1e-12)

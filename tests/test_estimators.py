@@ -34,10 +34,7 @@ def thrown(task, throws, seed=0):
 def gradients(task, method, batches, samples=100):
     chosen = choose_method(**method)
     return np.array(
-        [
-            sampled_estimate(task, chosen, task.initial_policy, samples, s, COMPILED)[0].gradient
-            for s in range(batches)
-        ]
+        [sampled_estimate(task, chosen, task.initial_policy, samples, s, COMPILED)[0].gradient for s in range(batches)]
     )
 
 
@@ -54,9 +51,7 @@ def test_the_eligibility_is_the_slope_of_the_log_likelihood(noise):
     def log_likelihoods(change):
         """Of the logged torques and states of throw 0, step by step, had the policy differed by `change`."""
         commands = history.u[0] + history.du_dpi @ change
-        sigmas = [
-            sum(np.outer(c @ u, c @ u) for c in history.noise_c) + history.noise_sigma0 for u in commands
-        ]
+        sigmas = [sum(np.outer(c @ u, c @ u) for c in history.noise_c) + history.noise_sigma0 for u in commands]
         steps = zip(history.u[0] + history.noise[0], commands, sigmas)
         return np.array([stats.multivariate_normal.logpdf(*step) for step in steps])[: history.steps[0]]
 
@@ -85,9 +80,7 @@ def test_the_cannons_quadrature_matches_adaptive_integration():
         return -(miss**2) * np.exp(-(((angle - 0.5) / 0.1) ** 2) / 2 - (speed - 28) ** 2 / 2) / (0.2 * np.pi)
 
     cannon = oche.Cannon()
-    assert cannon.expected_response([0.5, 28]) == pytest.approx(
-        integrate.dblquad(density, -0.3, 1.3, 20, 36)[0]
-    )
+    assert cannon.expected_response([0.5, 28]) == pytest.approx(integrate.dblquad(density, -0.3, 1.3, 20, 36)[0])
     moved = [[cannon.expected_response([0.5, 28] + sign * h) for sign in (1, -1)] for h in 1e-5 * np.eye(2)]
     assert cannon.gradient([0.5, 28]) == pytest.approx(-np.diff(moved).ravel() / 2e-5)
     assert noise_sum(thrown(cannon, 5)).G.tolist() == [[0, 1, 0], [0, 0, 1]]
@@ -104,10 +97,7 @@ def test_unbiased_on_the_cannon(method):
 @pytest.mark.parametrize("method", UNBIASED, ids=str)
 @pytest.mark.parametrize("sensor", [0, 0.5])
 def test_unbiased_on_the_arm(method, sensor, task):
-    assert (
-        z_scores(gradients(task.replace(noise={"torque_sensor": sensor}), method, 400), *truth(task)).max()
-        < 4
-    )
+    assert z_scores(gradients(task.replace(noise={"torque_sensor": sensor}), method, 400), *truth(task)).max() < 4
 
 
 def test_fitting_on_the_same_batch_is_biased_as_the_paper_warns():
@@ -116,13 +106,10 @@ def test_fitting_on_the_same_batch_is_biased_as_the_paper_warns():
     assert z_scores(found, cannon.gradient(cannon.initial_policy)).max() > 6
 
 
-@pytest.mark.parametrize(
-    ("problem", "features"), [(oche.Task(), "release-time"), (oche.Cannon(), "noise-sum")]
-)
+@pytest.mark.parametrize(("problem", "features"), [(oche.Task(), "release-time"), (oche.Cannon(), "noise-sum")])
 def test_variance_falls_from_reinforce_to_baseline_to_surface(problem, features):
     found = [
-        gradients(problem, {"estimator": e, "features": features}, 400)
-        for e in ("reinforce", "baseline", "surface")
+        gradients(problem, {"estimator": e, "features": features}, 400) for e in ("reinforce", "baseline", "surface")
     ]
     squared = [((batches - batches.mean(axis=0)) ** 2).sum(axis=1) for batches in found]
     for gain in -np.diff(squared, axis=0):
@@ -132,9 +119,7 @@ def test_variance_falls_from_reinforce_to_baseline_to_surface(problem, features)
 @pytest.mark.parametrize("estimator", ["reinforce", "baseline", "surface", "fitted-dynamics"])
 def test_the_standard_error_is_the_spread_between_batches(estimator, task):
     found = [oche.estimate(thrown(task, 400, seed), estimator) for seed in range(120)]
-    ratio = np.var([e.gradient for e in found], axis=0, ddof=1) / np.mean(
-        [e.standard_error**2 for e in found], axis=0
-    )
+    ratio = np.var([e.gradient for e in found], axis=0, ddof=1) / np.mean([e.standard_error**2 for e in found], axis=0)
     assert abs(np.log(ratio)).max() < 4 * np.sqrt(2 / 119)
 
 
@@ -158,15 +143,11 @@ def test_leave_one_out_equals_refitting_without_each_throw(history):
 def test_weighting_is_equation_13(plain, history):
     terms = oche.estimate(history, plain).terms
     weights = 100 * 3.0 / (terms.var(axis=0, ddof=1) + 100 * 3.0)
-    assert oche.estimate(history, f"weighted-{plain}", k2=3).gradient == pytest.approx(
-        weights * terms.mean(axis=0)
-    )
+    assert oche.estimate(history, f"weighted-{plain}", k2=3).gradient == pytest.approx(weights * terms.mean(axis=0))
 
 
 def test_weighting_does_not_depend_on_the_units_of_the_policy(history):
-    degrees = replace(
-        history, du_dpi=np.radians(history.du_dpi), policy_scale=np.degrees(history.policy_scale)
-    )
+    degrees = replace(history, du_dpi=np.radians(history.du_dpi), policy_scale=np.degrees(history.policy_scale))
     assert np.degrees(oche.estimate(degrees, "weighted-surface").gradient) == pytest.approx(
         oche.estimate(history, "weighted-surface").gradient
     )
@@ -174,9 +155,7 @@ def test_weighting_does_not_depend_on_the_units_of_the_policy(history):
 
 def test_with_a_fixed_release_the_surface_is_the_baseline():
     history = thrown(oche.Task(noise={"release": 0}), 30)
-    assert oche.estimate(history, "surface").gradient == pytest.approx(
-        oche.estimate(history, "baseline").gradient
-    )
+    assert oche.estimate(history, "surface").gradient == pytest.approx(oche.estimate(history, "baseline").gradient)
 
 
 def test_multiplicative_noise_alone_is_enough():
@@ -202,9 +181,7 @@ def test_what_cannot_be_estimated_is_refused(noise, throws, estimator, words):
 
 def test_identical_responses_give_no_silent_zero(history):
     with pytest.warns(oche.OcheWarning, match="same response"):
-        assert oche.estimate(replace(history, response=np.full(100, -0.3))).gradient == pytest.approx(
-            0, abs=1e-8
-        )
+        assert oche.estimate(replace(history, response=np.full(100, -0.3))).gradient == pytest.approx(0, abs=1e-8)
 
 
 def test_a_misshapen_feature_map_is_refused(history):

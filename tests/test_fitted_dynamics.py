@@ -43,9 +43,7 @@ def test_the_instruments_remove_the_bias_of_noisy_sensors():
 def test_the_gradient_is_right_under_coupled_noise():
     task = oche.Task(noise={"multiplicative": COUPLED})
     true = true_gradient(task, task.initial_policy, 20_000, seed=1)
-    terms = oche.estimate(
-        oche.throw(task, task.initial_policy, 3000, engine="compiled"), "fitted-dynamics"
-    ).terms
+    terms = oche.estimate(oche.throw(task, task.initial_policy, 3000, engine="compiled"), "fitted-dynamics").terms
     assert z_scores(terms, true["gradient"], np.sqrt(true["error"])).max() < 4
 
 
@@ -55,9 +53,7 @@ def test_stretching_the_noise_changes_its_covariance_as_the_command_does():
     u, change = np.array([20.0, -9.0, 2.0]), np.array([1.0, 0.5, -0.3])
     # Six points ±√3·L·eᵢ have the first three moments of the Gaussian, which is all that the identity involves.
     noise = np.sqrt(3) * np.vstack([np.eye(3), -np.eye(3)]) @ np.linalg.cholesky(task.covariance.at(u)).T
-    log = replace(
-        history, u=np.tile(u, (6, 1, 1)), noise=noise[:, None], steps=np.ones(6), du_dpi=np.ones((1, 3, 9))
-    )
+    log = replace(history, u=np.tile(u, (6, 1, 1)), noise=noise[:, None], steps=np.ones(6), du_dpi=np.ones((1, 3, 9)))
     stretched = _noise_slope(logged_noise(log))[0] @ change - change
     expected = (task.covariance.at(u + 1e-3 * change) - task.covariance.at(u - 1e-3 * change)) / 2e-3
     assert (stretched.T @ noise + noise.T @ stretched) / 6 == pytest.approx(expected)
@@ -101,9 +97,7 @@ def test_its_error_is_far_below_the_papers_methods(at_best, task):
 
 def test_it_reads_neither_the_true_torque_nor_the_arm(history):
     bare = replace(history, torque=None, task=None, urdf=None, seed=None, policy=None, release_velocity=None)
-    assert np.array_equal(
-        oche.estimate(bare, "fitted-dynamics").terms, oche.estimate(history, "fitted-dynamics").terms
-    )
+    assert np.array_equal(oche.estimate(bare, "fitted-dynamics").terms, oche.estimate(history, "fitted-dynamics").terms)
 
 
 def test_a_poor_fit_is_reported(history, task):

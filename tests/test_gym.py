@@ -33,10 +33,6 @@ def test_the_pd_law_makes_the_very_throws_of_oche_throw(noise):
     for index in range(4):
         observation, _ = env.reset(seed=None if index else 9)
         for step in range(history.steps[index]):
-            observation, reward, over, _, info = env.step(
-                env.unwrapped.pd_action(task.initial_policy, observation)
-            )
+            observation, reward, over, _, info = env.step(env.unwrapped.pd_action(task.initial_policy, observation))
             assert info["noise"] == pytest.approx(history.noise[index, step])
-        assert over and (reward, info["miss"]) == pytest.approx(
-            (history.response[index], history.miss[index])
-        )
+        assert over and (reward, info["miss"]) == pytest.approx((history.response[index], history.miss[index]))

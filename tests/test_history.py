@@ -67,12 +67,8 @@ oche.cli.main()"""
 @pytest.mark.parametrize("estimator", NEEDS)
 def test_entries_after_release_are_ignored(estimator, history):
     after = (np.arange(history.q.shape[1]) > history.steps[:, None])[..., None]
-    littered = replace(
-        history, q=history.q + after, qd=history.qd + after, noise=history.noise + after[:, 1:]
-    )
-    assert oche.estimate(littered, estimator).gradient == pytest.approx(
-        oche.estimate(history, estimator).gradient
-    )
+    littered = replace(history, q=history.q + after, qd=history.qd + after, noise=history.noise + after[:, 1:])
+    assert oche.estimate(littered, estimator).gradient == pytest.approx(oche.estimate(history, estimator).gradient)
 
 
 def test_pickles_are_never_loaded(tmp_path):

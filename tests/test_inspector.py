@@ -45,9 +45,7 @@ def test_keys_buttons_and_sliders(screen, run, task, tmp_path):
         )
         window.press("n", r"^trained, throw \d: .* of [2-9]")
         early = np.array(window.screenshot())
-        window.xdotool(
-            "mousemove", 1350, 216, "sleep", 0.3, "mousedown", 1, "sleep", 0.3, "mouseup", 1
-        )  # the scrubber
+        window.xdotool("mousemove", 1350, 216, "sleep", 0.3, "mousedown", 1, "sleep", 0.3, "mouseup", 1)  # the scrubber
         assert (np.array(window.screenshot()) != early)[120:600, 300:1100].any(axis=2).sum() > 1000
         window.press("t", r"^untrained, .* of 1")
         window.click(1270, 150, r"^trained, .* of 1")
@@ -71,9 +69,7 @@ def test_it_ends_cleanly(ending, screen):
         assert (done.returncode, done.stderr) == (0, "") and "throw 1" in done.stdout
         return
     with Inspector(screen, start_new_session=True) as window:
-        if (
-            ending == "close"
-        ):  # what a window manager does to a window that, like PyBullet's, takes no requests
+        if ending == "close":  # what a window manager does to a window that, like PyBullet's, takes no requests
             window.xdotool("search", "--name", "Bullet", "windowkill")
         else:
             os.killpg(window.process.pid, signal.SIGINT)

@@ -37,10 +37,7 @@ def rows(path):
 
 
 def tables(folder):
-    return {
-        name: contents(folder)[name]
-        for name in ("tuning.csv", "curves.csv", "best_so_far.csv", "episodes.csv")
-    }
+    return {name: contents(folder)[name] for name in ("tuning.csv", "curves.csv", "best_so_far.csv", "episodes.csv")}
 
 
 @pytest.mark.parametrize("kind", ["mean", "median", "geometric_ratio", "ratio_of_means"])
@@ -97,9 +94,7 @@ def test_the_report_shows_every_figure_table_and_claim(study):
     linked = set(re.findall(r"\]\((.*?)\)", (study / "report.md").read_text("utf-8")))
     assert linked == {path.name for path in study.iterdir() if path.suffix in (".png", ".csv")}
     assert len({row["claim"] for row in rows(study / "claims.csv")}) == 9
-    chosen = {
-        row["estimator"]: row["step_size"] for row in rows(study / "tuning.csv") if row["chosen"] == "True"
-    }
+    chosen = {row["estimator"]: row["step_size"] for row in rows(study / "tuning.csv") if row["chosen"] == "True"}
     for row in rows(study / "episodes.csv"):
         assert row["step_size"] == chosen.get(row["estimator"], "0.45") and float(row["engine_gap_m"]) < 1e-9
 
@@ -114,9 +109,7 @@ def test_a_killed_study_resumes_without_redoing_finished_jobs(study, tmp_path):
     assert not (tmp_path / "report.md").exists()
     assert "episodes was 2 and is now 3" in refusal("study", "--out", tmp_path, "--resume", "--episodes", 3)
     answer("study", "--out", tmp_path, "--resume", "--workers", 1)
-    assert tables(tmp_path) == tables(study) and all(
-        path.stat().st_ino == inode for path, inode in done.items()
-    )
+    assert tables(tmp_path) == tables(study) and all(path.stat().st_ino == inode for path, inode in done.items())
 
 
 @pytest.mark.xdist_group("study")

@@ -20,17 +20,11 @@ def load(tmp_path, content):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(encoding)
-            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp850")
-        ),
+        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "cp850")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("60.0", "60").replace("= 4", "= 4.0"),
         CLEAN.replace("[0.5, 0.5, 0.5]", "0.5"),
-        CLEAN.replace("female", "Female")
-        .replace("[arm]", "[Arm]")
-        .replace("mass", "MASS")
-        .replace("true", "True"),
+        CLEAN.replace("female", "Female").replace("[arm]", "[Arm]").replace("mass", "MASS").replace("true", "True"),
     ],
 )
 def test_other_ways_to_save_a_file_give_the_same_task(content, tmp_path):
@@ -75,17 +69,13 @@ def test_a_mistake_is_named(content, words, tmp_path):
 
 
 def test_an_unstable_gain_names_itself_and_the_time_step():
-    with pytest.raises(
-        oche.OcheError, match=r"controller.kd = 5 at joint 'wrist' is unstable with controller.dt"
-    ):
+    with pytest.raises(oche.OcheError, match=r"controller.kd = 5 at joint 'wrist' is unstable with controller.dt"):
         oche.Task(controller={"kd": [2.5, 1.2, 5]})
     assert oche.Task(controller={"kd": [2.5, 1.2, 5], "dt": 0.0002}).kd[2] == 5
 
 
 def test_a_saved_task_reads_back_exactly(tmp_path):
-    task = oche.Task(
-        controller={"knots": 7, "feedback": False}, noise={"multiplicative": COUPLED, "release": 1e-5}
-    )
+    task = oche.Task(controller={"knots": 7, "feedback": False}, noise={"multiplicative": COUPLED, "release": 1e-5})
     task.save(tmp_path / "task.toml")
     assert oche.Task.load(tmp_path / "task.toml") == task == pickle.loads(pickle.dumps(task))
 

@@ -68,9 +68,7 @@ def test_a_throw_keeps_its_noise_whatever_the_batch_and_the_policy(task):
     few, many = (oche.throw(task, task.initial_policy, n, seed=4, engine="compiled") for n in (30, 250))
     assert np.array_equal(few.miss, many.miss[:30])
     assert len(set(many.release_time)) == 250
-    assert np.array_equal(
-        oche.throw(task, task.initial_policy + 0.1, 30, seed=4).release_time, few.release_time
-    )
+    assert np.array_equal(oche.throw(task, task.initial_policy + 0.1, 30, seed=4).release_time, few.release_time)
 
 
 def test_evaluate_scores_the_throws_that_throw_makes(task):
@@ -91,9 +89,7 @@ def test_the_miss_is_the_parabolas_height_at_the_wall(history):
 
 def test_the_miss_is_no_staircase_in_the_release_time(task):
     times = np.linspace(0.19, 0.21, 401)
-    change = np.diff(
-        fly(task, *release_states(task, task.initial_policy, times, engine_named("compiled"))).miss
-    )
+    change = np.diff(fly(task, *release_states(task, task.initial_policy, times, engine_named("compiled"))).miss)
     assert change.min() > 0 and abs(np.diff(change)).max() < 0.1 * change.max()
 
 
@@ -101,9 +97,7 @@ def test_a_slow_or_backward_throw_scores_finitely_continuously_and_ever_worse(ta
     q, speeds = np.array([0.0, np.pi / 2, 0.0]), np.linspace(-15, 10, 20_001)
     flight = fly(task, np.tile(q, (len(speeds), 1)), np.outer(speeds, [0, 1, 0]))
     assert (
-        flight.arrives.any()
-        and not flight.arrives.all()
-        and flight.time.max() == pytest.approx(longest_flight(task))
+        flight.arrives.any() and not flight.arrives.all() and flight.time.max() == pytest.approx(longest_flight(task))
     )
     assert -0.02 < np.diff(flight.miss).min() <= np.diff(flight.miss).max() < 0
 

@@ -20,9 +20,7 @@ def held_out(task, policy):
 
 
 def learnt(task, seeds, **how):
-    return [
-        held_out(task, oche.train(task, seed=seed, engine="compiled", **how).policy) for seed in range(seeds)
-    ]
+    return [held_out(task, oche.train(task, seed=seed, engine="compiled", **how).policy) for seed in range(seeds)]
 
 
 def test_ascent_is_capped_and_adam_starts_with_unit_steps():
@@ -59,18 +57,14 @@ def test_the_default_step_size_works(estimator, optimizer, task):
 @pytest.mark.parametrize(("noise", "steps", "median", "worst"), [({}, 10, 1.25, 2), (SENSORS, 30, 1.4, 2)])
 def test_the_default_method_comes_near_the_best_policy(noise, steps, median, worst):
     task = oche.Task(noise=noise)
-    ratios = np.divide(
-        learnt(task, 10, steps=steps), held_out(task, polished(task, task.initial_policy, 1000, 99))
-    )
+    ratios = np.divide(learnt(task, 10, steps=steps), held_out(task, polished(task, task.initial_policy, 1000, 99)))
     assert np.median(ratios) < median and ratios.max() < worst
 
 
 @pytest.mark.parametrize("estimator", ["weighted-surface", "pegasus", "fitted-dynamics"])
 def test_the_same_defaults_serve_open_loop(estimator):
     task = oche.Task(controller={"feedback": False})
-    assert np.median(learnt(task, 3, estimator=estimator, steps=30)) < 0.7 * held_out(
-        task, task.initial_policy
-    )
+    assert np.median(learnt(task, 3, estimator=estimator, steps=30)) < 0.7 * held_out(task, task.initial_policy)
 
 
 def test_the_cannon_learns_to_fire_faster_than_without_noise():
@@ -117,8 +111,7 @@ def test_a_users_estimator_takes_the_place_of_ours(task):
         return (eligibility(history) * history.response[:, None]).mean(axis=0)
 
     theirs, ours = (
-        oche.train(task, estimator=e, step_size=1e-3, steps=3, engine="compiled")
-        for e in (reinforce, "reinforce")
+        oche.train(task, estimator=e, step_size=1e-3, steps=3, engine="compiled") for e in (reinforce, "reinforce")
     )
     assert theirs.policy == pytest.approx(ours.policy)
 
@@ -126,9 +119,7 @@ def test_a_users_estimator_takes_the_place_of_ours(task):
 def test_ask_and_tell_equal_train_and_survive_pickling(task):
     learner = oche.Learner(task.initial_policy)
     for step in (1, 2, 3):
-        history = oche.throw(
-            task, learner.ask(), 100, seed=derived_seed(0, "training", step), engine="compiled"
-        )
+        history = oche.throw(task, learner.ask(), 100, seed=derived_seed(0, "training", step), engine="compiled")
         learner.tell(history)
         learner = pickle.loads(pickle.dumps(learner))
     assert np.array_equal(learner.policy, oche.train(task, steps=3, engine="compiled").policy)

@@ -60,9 +60,7 @@ def test_a_replay_shows_the_true_motion_and_refuses_a_false_log():
     task = oche.Task(noise=SENSORS)
     history = oche.throw(task, task.initial_policy, 1, engine="compiled")
     replay = Replayer(task).replay(history, 0)
-    assert replay.dart(replay.release_time).position == pytest.approx(
-        complex(*history.release_position[0, ::2])
-    )
+    assert replay.dart(replay.release_time).position == pytest.approx(complex(*history.release_position[0, ::2]))
     with pytest.raises(oche.OcheError, match="do not lead to"):
         Replayer(task).replay(replace(history, torque=1.1 * history.torque), 0)
 
@@ -124,9 +122,7 @@ def test_an_mp4_keeps_its_size_and_plays_in_browsers(tmp_path):
     write_film(out, noise_film(6, (1080, 720)), Look((1080, 720), fps=12))
     meta = imageio.immeta(out, plugin="FFMPEG")
     assert (meta["size"], meta["fps"], meta["codec"], meta["duration"]) == ((1080, 720), 12, "h264", 0.5)
-    assert meta["pix_fmt"].startswith("yuv420p") and out.read_bytes().index(b"moov") < out.read_bytes().index(
-        b"mdat"
-    )
+    assert meta["pix_fmt"].startswith("yuv420p") and out.read_bytes().index(b"moov") < out.read_bytes().index(b"mdat")
 
 
 @pytest.mark.parametrize("fps", [25, 30])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oche.models.arrays import Array
 from oche.simulation.bullet import pybullet
@@ -49,7 +50,7 @@ class Camera:
         (left, top), (right, bottom) = (np.reshape(part, (2, 2)) - self.centre) * self.near / self.focal
         return pybullet.computeProjectionMatrix(left, right, -bottom, -top, self.near, self.far)
 
-    def unproject(self, pixels: Array, depth: Array) -> Array:
+    def unproject(self, pixels: Array, depth: NDArray[np.float32]) -> Array:
         """The world points seen at pixels (..., 2) with these values in the depth buffer."""
         ahead = self.far * self.near / (self.far - (self.far - self.near) * depth)
         rays = (pixels - self.centre) / self.focal @ self.axes[:2] + self.axes[2]

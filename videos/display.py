@@ -27,9 +27,7 @@ def inspect(task: Task, trained: Array | None, seed: int, folder: Path, seconds:
         raise OcheError(f"the inspector needs a display, and DISPLAY is not set; {_INSTEAD}")
     context = multiprocessing.get_context("spawn")
     news, sender = context.Pipe(duplex=False)
-    window = context.Process(
-        target=_window, args=(sender, partial(_show, task, trained, seed, folder, seconds))
-    )
+    window = context.Process(target=_window, args=(sender, partial(_show, task, trained, seed, folder, seconds)))
     window.start()
     sender.close()
     opened = False

@@ -22,9 +22,7 @@ def stage_for(task: Task, replays: Sequence[Replay], camera: str, size: Size, ov
 def draw_poses(image: Image.Image, stage: Stage, replay: Replay) -> None:
     """Poses at even times up to release, from faint to solid."""
     for share in np.linspace(0, 1, POSES):
-        stage.arm(replay.pose(share * replay.release_time)).paste(
-            image, 0.2 + 0.3 * share if share < 1 else 1
-        )
+        stage.arm(replay.pose(share * replay.release_time)).paste(image, 0.2 + 0.3 * share if share < 1 else 1)
 
 
 def draw_flights(image: Image.Image, stage: Stage, replays: Sequence[Replay], time: float = np.inf) -> None:
@@ -59,14 +57,12 @@ class BoardInset:
 
     def __init__(self, stage: Stage, replays: Sequence[Replay], camera: str) -> None:
         task, (width, height) = stage.task, stage.camera.size
-        thrower, floor, top = stage.pixels(
-            np.array([0.35, task.board.distance - 0.3, 1j * task.arm.base_height])
-        )
+        thrower, floor, top = stage.pixels(np.array([0.35, task.board.distance - 0.3, 1j * task.arm.base_height]))
         side = int(min(0.5 * (thrower[1] - top[1]), 0.6 * (floor[0] - thrower[0])))
         centre = (thrower[0] + floor[0]) / 2, 0.56 * thrower[1] + 0.44 * top[1]
         if camera != "side":
             side = int(min(0.28 * height, 0.2 * width))
-            centre = 0.03 * height + side / 2, 0.97 * height - side / 2
+            centre = width - 0.03 * height - side / 2, 0.97 * height - side / 2
         side = max(side, 8)
         self._view = BoardView(task, replays, (side, side))
         self._corner = int(centre[0] - side / 2), int(centre[1] - side / 2)

@@ -30,9 +30,7 @@ def support(task: Task) -> list[tuple[str, Mesh]]:
 
 def _figure() -> dict[str, list[Mesh]]:
     """Leaning over the line, right foot forward."""
-    trunk = limb((-0.115, 0, 1.03), (-0.025, 0, 1.375), 0.098, 0.116).moved(
-        np.diag([1, 1.42, 1]), (0, 0.185, 0)
-    )
+    trunk = limb((-0.115, 0, 1.03), (-0.025, 0, 1.375), 0.098, 0.116).moved(np.diag([1, 1.42, 1]), (0, 0.185, 0))
     return {
         palette.SHIRT: [
             trunk,

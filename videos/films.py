@@ -41,9 +41,7 @@ def comparison_film(before: Shots, after: Shots, look: Look) -> Film:
     return Film(len(times), map(overlay.side_by_side, left, right))
 
 
-def _frames(
-    shots: Shots, framed: Sequence[Replay], look: Look, size: Size, times: Array
-) -> Iterator[Image.Image]:
+def _frames(shots: Shots, framed: Sequence[Replay], look: Look, size: Size, times: Array) -> Iterator[Image.Image]:
     stage, shown = stage_for(shots.task, framed, look.camera, size), shots.replays[0]
     inset = BoardInset(stage, framed, look.camera)
     landed = max(replay.landing_time for replay in shots.replays)

@@ -37,9 +37,7 @@ def run_inspector(bench: Workbench, seconds: float | None, opened: Callable[[], 
     red, green, blue, _ = palette.rgba(palette.PAPER)
     colours = f"--background_color_red={red} --background_color_green={green} --background_color_blue={blue}"
     with quiet() as say:
-        client = Client(
-            pybullet.GUI, f"--width={WINDOW[0]} --height={WINDOW[1]} {colours}", _FAR_FROM_THE_GRID
-        )
+        client = Client(pybullet.GUI, f"--width={WINDOW[0]} --height={WINDOW[1]} {colours}", _FAR_FROM_THE_GRID)
         opened()
         try:
             _loop(client, bench, math.inf if seconds is None else seconds, say)
@@ -74,9 +72,7 @@ class _Beads:
         self._client, self._y, self._shown = client, y, np.full(count, _OUT_OF_SIGHT)
         shape = add_shape(client, ellipsoid((0, 0, 0), radius, coarse=True), colour)
         away = client.origin + in_space(self._shown, y)
-        self._bodies = [
-            pybullet.createMultiBody(0, -1, shape, place, physicsClientId=client.id) for place in away
-        ]
+        self._bodies = [pybullet.createMultiBody(0, -1, shape, place, physicsClientId=client.id) for place in away]
 
     def show(self, points: Planar) -> None:
         """The last of the points, if there are more of them than beads."""
@@ -84,9 +80,7 @@ class _Beads:
         wanted = np.r_[points[-count:], np.full(count, _OUT_OF_SIGHT)][:count]
         for index in np.flatnonzero(wanted != self._shown):
             place = self._client.origin + in_space(wanted[index], self._y)
-            pybullet.resetBasePositionAndOrientation(
-                self._bodies[index], place, (0, 0, 0, 1), self._client.id
-            )
+            pybullet.resetBasePositionAndOrientation(self._bodies[index], place, (0, 0, 0, 1), self._client.id)
         self._shown = wanted
 
 
@@ -103,9 +97,7 @@ class _Window:
         self._dart_trail = _Beads(client, y, 60, 0.003 * size, palette.DART)
         self._hits = _Beads(client, y, 50, 0.006 * size, palette.HIT)
         self._texts: dict[int, tuple[str, int]] = {}
-        self._text_places = [
-            client.origin + np.array([-0.2 * size, y, top + up * size]) for up in (0.1, 0.04)
-        ]
+        self._text_places = [client.origin + np.array([-0.2 * size, y, top + up * size]) for up in (0.1, 0.04)]
         target = client.origin + np.array([0.42 * task.board.distance, y, 0.44 * top])
         pybullet.resetDebugVisualizerCamera(1.08 * size, -14, -2, target, physicsClientId=self._id)
         pybullet.configureDebugVisualizer(lightPosition=(-6, -8, 9), physicsClientId=self._id)

@@ -16,9 +16,7 @@ from oche.videos.replay import DartPose, Replayer
 class LiveView:
     def __init__(self, task: Task, size: tuple[int, int] = (640, 400)) -> None:
         self._task, self._replayer = task, Replayer(task)
-        framed = self._replayer.replay(
-            logged_throws(task, task.initial_policy, 1, 0, engine_named("pybullet")), 0
-        )
+        framed = self._replayer.replay(logged_throws(task, task.initial_policy, 1, 0, engine_named("pybullet")), 0)
         self._stage, self._heading = stage_for(task, [framed], "side", size), framed.headings[0]
 
     def picture(self, q: Array, qd: Array, released: bool) -> Image.Image:

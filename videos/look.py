@@ -50,9 +50,7 @@ def _parsed_size(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{1,12})\s*[xX×]\s*(\d{1,12})\s*", text)
     if not match:
         raise OcheError(f"the size must be WIDTHxHEIGHT in pixels, such as 1280x720, not {text!r}")
-    width, height = (
-        whole("each side of the size", int(side), SMALLEST_SIDE, LARGEST_SIDE) for side in match.groups()
-    )
+    width, height = (whole("each side of the size", int(side), SMALLEST_SIDE, LARGEST_SIDE) for side in match.groups())
     if width * height > MOST_PIXELS:
         raise OcheError(f"the size {width}x{height} is over the limit of {MOST_PIXELS:,} pixels")
     return width, height

@@ -39,9 +39,7 @@ def lathe(radius: Array, height: Array, tilt: Array, around: int = 28) -> Mesh:
     turn = np.linspace(0, 2 * np.pi, around + 1)
 
     def swept(out: Array, up: Array) -> Array:
-        return np.dstack(
-            [np.outer(out, np.cos(turn)), np.outer(out, np.sin(turn)), np.outer(up, 1 + 0 * turn)]
-        )
+        return np.dstack([np.outer(out, np.cos(turn)), np.outer(out, np.sin(turn)), np.outer(up, 1 + 0 * turn)])
 
     corner = np.arange((len(radius) - 1) * len(turn)).reshape(-1, len(turn))[:, :-1].reshape(-1, 1)
     faces = (corner + np.array([0, 1, len(turn) + 1, 0, len(turn) + 1, len(turn)])).reshape(-1, 3)
@@ -74,9 +72,7 @@ def limb(start: ArrayLike, end: ArrayLike, first: float, last: float) -> Mesh:
 
 def ellipsoid(centre: ArrayLike, radii: ArrayLike, coarse: bool = False) -> Mesh:
     tilt = np.linspace(-np.pi / 2, np.pi / 2, 5 if coarse else 2 * _CAP)
-    return lathe(np.cos(tilt), np.sin(tilt), tilt, 8 if coarse else 28).moved(
-        np.eye(3) * np.asarray(radii), centre
-    )
+    return lathe(np.cos(tilt), np.sin(tilt), tilt, 8 if coarse else 28).moved(np.eye(3) * np.asarray(radii), centre)
 
 
 def box(centre: ArrayLike, size: ArrayLike) -> Mesh:

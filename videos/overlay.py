@@ -49,9 +49,7 @@ def line(
         # Even, fairly long segments: Pillow rounds their ends, which makes very short ones ragged.
         along = np.r_[0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum()]
         marks = np.linspace(0, along[-1], int(along[-1] / (2 * thick + 4)) + 2)
-        even = [
-            tuple(point) for point in np.column_stack([np.interp(marks, along, axis) for axis in points.T])
-        ]
+        even = [tuple(point) for point in np.column_stack([np.interp(marks, along, axis) for axis in points.T])]
         for piece in [even[i : i + 3] for i in range(0, len(even) - 1, 3)] if dashed else [even]:
             draw.line(piece, round(255 * opacity), thick, joint="curve")
 
@@ -91,9 +89,7 @@ def side_by_side(left: Image.Image, right: Image.Image) -> Image.Image:
     both = Image.new("RGB", (left.width + right.width, left.height))
     both.paste(left, (0, 0))
     both.paste(right, (left.width, 0))
-    ImageDraw.Draw(both).line(
-        [(left.width, 0), (left.width, left.height)], palette.FAINT, max(left.height // 360, 1)
-    )
+    ImageDraw.Draw(both).line([(left.width, 0), (left.width, left.height)], palette.FAINT, max(left.height // 360, 1))
     return both
 
 

@@ -9,9 +9,7 @@ from oche.models.errors import OcheError
 from oche.simulation.bullet import Client, pybullet
 from oche.videos.workbench import Workbench
 
-KEY_HELP = (
-    "space: pause   left/right: step   up/down: speed   n: throw again   t: switch policy   s: save   q: quit"
-)
+KEY_HELP = "space: pause   left/right: step   up/down: speed   n: throw again   t: switch policy   s: save   q: quit"
 _SLOWEST, _FASTEST = 0.02, 1.0
 
 
@@ -111,8 +109,7 @@ class Panel:
         self._levels[key] = value
         base = self._bench.base
         noise = {
-            name: np.multiply(getattr(base.noise, name), self._levels[name])
-            for name in ("additive", "multiplicative")
+            name: np.multiply(getattr(base.noise, name), self._levels[name]) for name in ("additive", "multiplicative")
         }
         try:
             self._bench.edit(

@@ -48,9 +48,7 @@ def spread_picture(shots: Shots, look: Look) -> Image.Image:
 def comparison_picture(before: Shots, after: Shots, look: Look) -> Image.Image:
     (width, height), both = look.size, [*before.replays, *after.replays]
     sizes = (width // 2, height), (width - width // 2, height)
-    return overlay.side_by_side(
-        *(_wide(shots, both, look.camera, size) for shots, size in zip((before, after), sizes))
-    )
+    return overlay.side_by_side(*(_wide(shots, both, look.camera, size) for shots, size in zip((before, after), sizes)))
 
 
 def _wide(shots: Shots, framed: Sequence[Replay], camera: str, size: Size, inset: bool = True) -> Image.Image:

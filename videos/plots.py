@@ -32,9 +32,7 @@ def write_plots(path: Path, task: Task, history: History, index: int, size: tupl
                 angle.plot(1000 * times, spline[:, joint], "--", color=palette.MUTED, label="desired")
             angle.plot(1000 * times, history.q[index, : steps + 1, joint], color=palette.HAND, label="actual")
             u, noise = history.u[index, :steps, joint], history.noise[index, :steps, joint]
-            torque.stairs(
-                u + noise, 1000 * times, baseline=None, color=palette.DART, lw=0.8, label="disturbed"
-            )
+            torque.stairs(u + noise, 1000 * times, baseline=None, color=palette.DART, lw=0.8, label="disturbed")
             torque.plot(1000 * times[:-1], u, color=palette.INK, label="commanded")
             angle.set_title(name)
             torque.set_xlabel("time, ms")
@@ -69,8 +67,6 @@ def _plot_release(axes: Axes, task: Task, history: History, index: int) -> None:
         lw=0,
         label="release ± 1 σ",
     )
-    axes.plot(
-        1000 * released, 100 * miss, "o", color=palette.DART, label=f"this throw, {centimetres(miss, True)}"
-    )
+    axes.plot(1000 * released, 100 * miss, "o", color=palette.DART, label=f"this throw, {centimetres(miss, True)}")
     axes.set(title="miss against release time", xlabel="release time, ms", ylabel="miss, cm")
     axes.legend()

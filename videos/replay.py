@@ -63,9 +63,7 @@ class Replay:
             return DartPose(complex(np.interp(time, self.times, self.hand)), self.headings[0])
         if time >= self.landing_time:
             return DartPose(self.flight[-1] - point_distance() * self.headings[-1], self.headings[-1])
-        position, heading = (
-            complex(np.interp(time, self.flight_times, z)) for z in (self.flight, self.headings)
-        )
+        position, heading = (complex(np.interp(time, self.flight_times, z)) for z in (self.flight, self.headings))
         return DartPose(position, heading / max(abs(heading), 1e-12))
 
     def hand_path(self, until: float) -> Planar:
@@ -105,9 +103,7 @@ class Replayer:
         position, velocity = (complex(z) for z in task.chain.tip_state(*swing[-1]))
         position += 1j * task.arm.base_height
         if not abs(position - complex(*history.release_position[index, ::2])) < 1e-4:
-            raise OcheError(
-                f"the logged torques of throw {index} do not lead to its logged 'release_position'"
-            )
+            raise OcheError(f"the logged torques of throw {index} do not lead to its logged 'release_position'")
         rest = self._follow_through(*swing[-1])
 
         dt = task.controller.dt
@@ -151,9 +147,7 @@ class Replayer:
         client, wall = self._air.id, self.task.board.distance
         # Semi-implicit Euler follows the parabola exactly if it starts with the velocity of half a step ago.
         lagging = in_space(np.array(velocity + 0.5j * GRAVITY * _FLIGHT_DT))
-        pybullet.resetBasePositionAndOrientation(
-            self._dart, in_space(np.array(position)), (0, 0, 0, 1), client
-        )
+        pybullet.resetBasePositionAndOrientation(self._dart, in_space(np.array(position)), (0, 0, 0, 1), client)
         pybullet.resetBaseVelocity(self._dart, lagging, (0, 0, 0), client)
         path = [position]
         while path[-1].real < wall and path[-1].imag > 0 and len(path) * _FLIGHT_DT < _LONGEST_FLIGHT:

@@ -8,6 +8,7 @@ import numpy as np
 from oche.models.props import asset, ring_radii
 from oche.models.task import Task
 from oche.simulation.bullet import Client, pybullet
+from oche.simulation.flight import in_space
 from oche.videos import palette
 from oche.videos.board_face import board_face
 from oche.videos.figure import support
@@ -35,9 +36,7 @@ def add_shape(client: Client, mesh: Mesh, colour: str, **options: object) -> int
 
 def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
     shape = add_shape(client, mesh, colour, **options)
-    return pybullet.createMultiBody(
-        baseVisualShapeIndex=shape, basePosition=client.origin, physicsClientId=client.id
-    )
+    return pybullet.createMultiBody(baseVisualShapeIndex=shape, basePosition=client.origin, physicsClientId=client.id)
 
 
 def floor_start(task: Task) -> float:
@@ -59,12 +58,8 @@ def add_room(client: Client, task: Task, wall_height: float, texture_size: int) 
         add_mesh(client, mesh, colour)
     bull = (task.board.distance, y, task.board.height)
     client.load(asset("board.urdf"), np.add(bull, (0.001, 0, 0)).tolist())
-    rim = cylinder(
-        1.004 * ring_radii()["surround"], BOARD_DEPTH, around=96
-    )  # PyBullet draws the URDF's with corners
-    add_mesh(
-        client, rim.moved(_FACING_BACK, np.add(bull, (0.0005 + BOARD_DEPTH / 2, 0, 0))), palette.BOARD_BLACK
-    )
+    rim = cylinder(1.004 * ring_radii()["surround"], BOARD_DEPTH, around=96)  # PyBullet draws the URDF's with corners
+    add_mesh(client, rim.moved(_FACING_BACK, np.add(bull, (0.0005 + BOARD_DEPTH / 2, 0, 0))), palette.BOARD_BLACK)
     _add_face(client, bull, texture_size)
 
 
@@ -86,6 +81,6 @@ class VisibleDart:
         self._body = client.load(asset("dart.urdf"), (0, 0, 0), fixed=False)
 
     def place(self, pose: DartPose) -> None:
-        position = self._client.origin + (pose.position.real, self._y, pose.position.imag)
+        position = self._client.origin + in_space(np.array(pose.position), self._y)
         turn = pybullet.getQuaternionFromEuler((0, -np.angle(pose.heading), 0))
         pybullet.resetBasePositionAndOrientation(self._body, position, turn, self._client.id)

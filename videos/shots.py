@@ -24,8 +24,7 @@ class Shots:
         if len(self.replays) == 1:
             return f"miss {centimetres(self.replays[0].miss, signed=True)}" + fallen * ", on the floor"
         return (
-            f"RMS miss {centimetres(self.rms)} in {len(self.replays)} throws"
-            + bool(fallen) * f", {fallen} fell short"
+            f"RMS miss {centimetres(self.rms)} in {len(self.replays)} throws" + bool(fallen) * f", {fallen} fell short"
         )
 
     @property

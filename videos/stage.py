@@ -32,9 +32,7 @@ class Sprite(NamedTuple):
 
     def paste(self, onto: Image.Image, opacity: float = 1.0) -> None:
         alpha = self.image.getchannel("A")
-        onto.paste(
-            self.image, self.corner, alpha if opacity == 1 else alpha.point(lambda a: round(a * opacity))
-        )
+        onto.paste(self.image, self.corner, alpha if opacity == 1 else alpha.point(lambda a: round(a * opacity)))
 
 
 class Stage:
@@ -55,9 +53,7 @@ class Stage:
         arm.reset(q)
         points = [in_space(np.array([self.task.chain.origin + 1j * self.task.arm.base_height]))]
         for link, hull in self._hulls.items():
-            state = pybullet.getLinkState(
-                arm.body, link, computeForwardKinematics=1, physicsClientId=arm.client.id
-            )
+            state = pybullet.getLinkState(arm.body, link, computeForwardKinematics=1, physicsClientId=arm.client.id)
             points.append(state[4] + hull @ np.reshape(pybullet.getMatrixFromQuaternion(state[5]), (3, 3)).T)
         return self._sprite(arm.client, self.camera.around(np.vstack(points), 0.01))
 
@@ -116,9 +112,7 @@ class Stage:
             pixels = np.argwhere(covered)[:, ::-1] / oversize + (0, top)
             band = np.empty((*covered.shape, 3), np.uint8)
             band[:] = ImageColor.getrgb(palette.PAPER)
-            band[covered] = (
-                colour[covered, :3] * _light(task, self.camera.unproject(pixels, depth[covered]))[:, None]
-            )
+            band[covered] = colour[covered, :3] * _light(task, self.camera.unproject(pixels, depth[covered]))[:, None]
             room.paste(Image.fromarray(band).reduce(oversize), (0, top))
             depths[top * oversize : bottom * oversize] = np.where(covered, depth, np.inf)
         world.close()
@@ -130,9 +124,7 @@ def _light(task: Task, points: Array) -> Array:
     x, y, z = points.T
     gap = task.board.distance + BOARD_DEPTH - x
     corner = 0.1 * np.exp(-np.hypot(gap, z) / 0.15)
-    beyond_rim = (
-        np.hypot(y - task.chain.lateral - 0.01, z - task.board.height + 0.02) - ring_radii()["surround"]
-    )
+    beyond_rim = np.hypot(y - task.chain.lateral - 0.01, z - task.board.height + 0.02) - ring_radii()["surround"]
     board = 0.2 * (abs(gap) < 0.004) * np.exp(-np.maximum(beyond_rim, 0) / 0.02)
     feet = 0.2 * is_human(task) * (z < 0.003) * np.exp(-(((x + 0.22) / 0.42) ** 2) - ((y - 0.22) / 0.3) ** 2)
     return 1 - corner - board - feet

@@ -40,7 +40,7 @@ def camera_named(name: str, task: Task, replays: Sequence[Replay], size: Size) -
     corners = [(x, y + side * WALL_HALF_WIDTH, z) for side in (-1, 1) for x, z in ends]
     points = np.vstack([in_space(np.r_[arm, flights, figure], y), corners])
     if name == "side":
-        return framing(points, size, 14, 4, (0.025, 0.03, 0.025, 0.02))
+        return framing(points, size, 14, 4, (0.025, 0.09, 0.025, 0.02))
     return framing(points, size, 48, 10, (0.025, 0.03, 0.025, 0.02), away=1.4)
 
 
@@ -56,7 +56,5 @@ def board_camera(task: Task, replays: Sequence[Replay], size: Size) -> Camera:
     radius = 1.12 * ring_radii()["surround"]
     hits = [replay.flight[-1].imag + side * 0.03 for replay in replays if replay.on_wall for side in (-1, 1)]
     heights = [task.board.height - radius, task.board.height + radius, *hits]
-    points = [
-        (task.board.distance, task.chain.lateral + side * radius, z) for side in (-1, 1) for z in heights
-    ]
+    points = [(task.board.distance, task.chain.lateral + side * radius, z) for side in (-1, 1) for z in heights]
     return framing(np.array(points), size, 90, 0, (0.02, 0.02, 0.02, 0.02), away=0.9)

@@ -76,9 +76,7 @@ class Workbench:
     def save(self) -> Path:
         """Write a new task file whose initial policy and noise are the edited ones."""
         path = next(p for n in count(1) if not (p := self._folder / f"edited-{n}.toml").exists())
-        self.task.replace(
-            controller={"initial_policy": self.policy.reshape(self.task.chain.joints, -1)}
-        ).save(path)
+        self.task.replace(controller={"initial_policy": self.policy.reshape(self.task.chain.joints, -1)}).save(path)
         return path
 
     def summary(self) -> str:

@@ -10,9 +10,7 @@ from oche import __version__
 from oche.cli import measure, setup, show, study, train
 from oche.models.errors import OcheError
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for _command in (
     train.demo,
     setup.init,

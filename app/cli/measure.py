@@ -63,10 +63,7 @@ def gradient(
         "throws": len(result.terms),
     }
     lines = [f"{'parameter':>9}  {'gradient':>12}  {'standard error':>14}"]
-    lines += [
-        f"{i:>9}  {g:>12.5g}  {e:>14.3g}"
-        for i, (g, e) in enumerate(zip(result.gradient, result.standard_error))
-    ]
+    lines += [f"{i:>9}  {g:>12.5g}  {e:>14.3g}" for i, (g, e) in enumerate(zip(result.gradient, result.standard_error))]
     if result.fit_quality is not None:
         lines.append(f"Fit quality {result.fit_quality:.3f} (1 is a perfect fit)")
     report(as_json, {**values, "fit_quality": result.fit_quality, "doubts": result.doubts}, *lines)

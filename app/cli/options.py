@@ -9,9 +9,7 @@ if TYPE_CHECKING:
     from oche.models.arrays import Array
     from oche.models.task import Task
 
-Run = Annotated[
-    Path | None, Argument(metavar="[RUN]", help="A run folder. Without it: the task's initial policy.")
-]
+Run = Annotated[Path | None, Argument(metavar="[RUN]", help="A run folder. Without it: the task's initial policy.")]
 Config = Annotated[
     Path | None, Option(metavar="FILE", help="A task file. Without it: the run's task, or the reference.")
 ]
@@ -31,16 +29,12 @@ Samples = Annotated[int | None, Option(metavar="N", help="Throws a step.  [defau
 Features = Annotated[
     str | None, Option(metavar="NAME", help="The surface's features: release-time (default) or noise-sum.")
 ]
-K2 = Annotated[
-    float | None, Option("--k2", metavar="X", help="The weighted estimators' bound k².  [default: 10]")
-]
+K2 = Annotated[float | None, Option("--k2", metavar="X", help="The weighted estimators' bound k².  [default: 10]")]
 Fit = Annotated[
     str | None, Option(metavar="NAME", help="Fit of baseline and surface: batch (default) or leave-one-out.")
 ]
 
-ESTIMATOR_NAMES = (
-    "reinforce, baseline, surface, weighted-baseline, weighted-surface, pegasus or fitted-dynamics"
-)
+ESTIMATOR_NAMES = "reinforce, baseline, surface, weighted-baseline, weighted-surface, pegasus or fitted-dynamics"
 
 
 def given(**options: object) -> dict[str, Any]:

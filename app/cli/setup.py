@@ -12,9 +12,7 @@ from oche.cli.options import Force, Json
 def init(
     file: Annotated[Path, Argument(metavar="[FILE]", help="The task file to write.")] = Path("task.toml"),
     urdf: Annotated[Path | None, Option(metavar="FILE", help="Make the settings suit this arm.")] = None,
-    tip: Annotated[
-        str | None, Option(metavar="LINK", help="The link that holds the dart, if in doubt.")
-    ] = None,
+    tip: Annotated[str | None, Option(metavar="LINK", help="The link that holds the dart, if in doubt.")] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:

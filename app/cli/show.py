@@ -17,17 +17,11 @@ def render(
     ] = None,
     view: Annotated[str, Option(metavar="NAME", help="throw, spread, compare, learning or plots.")] = "throw",
     camera: Annotated[str, Option(metavar="NAME", help="side, three-quarter or close.")] = "side",
-    size: Annotated[
-        str | None, Option(metavar="WxH", help="In pixels. The default suits the format.")
-    ] = None,
+    size: Annotated[str | None, Option(metavar="WxH", help="In pixels. The default suits the format.")] = None,
     speed: Annotated[float, Option(metavar="X", help="Of a video; 1 is real time.")] = 0.2,
-    fps: Annotated[
-        int | None, Option(metavar="N", help="Frames a second.  [default: 30; 25 for a GIF]")
-    ] = None,
+    fps: Annotated[int | None, Option(metavar="N", help="Frames a second.  [default: 30; 25 for a GIF]")] = None,
     trails: Annotated[bool, Option("--trails", help="Leave ghost poses and paths in a video.")] = False,
-    throws: Annotated[
-        int | None, Option(metavar="N", help="How many, for spread, compare and learning.")
-    ] = None,
+    throws: Annotated[int | None, Option(metavar="N", help="How many, for spread, compare and learning.")] = None,
     index: Annotated[int, Option(metavar="N", help="Which throw of the seed or history, from 0.")] = 0,
     config: o.Config = None,
     seed: o.Seed = 0,
@@ -51,14 +45,10 @@ def render(
         if config is not None:
             raise OcheError("a history carries its own task; leave out --config")
         history = History.load(run)
-        subject = showing.Subject(
-            task_of(history), history.policy, "From the log", history=history, index=index
-        )
+        subject = showing.Subject(task_of(history), history.policy, "From the log", history=history, index=index)
     else:
         title = "After training" if run else "Initial policy"
-        subject = showing.Subject(
-            *o.task_and_policy(run, config), title, run, seed=seed, engine=engine, index=index
-        )
+        subject = showing.Subject(*o.task_and_policy(run, config), title, run, seed=seed, engine=engine, index=index)
     with progress_bar("Filming") as bar:
         showing.render(subject, out, look, view, throws, bar)
     report(as_json, {"file": out}, f"Wrote {out}")

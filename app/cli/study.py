@@ -23,9 +23,7 @@ def study(
     config: o.Config = None,
     seed: o.KeptSeed = None,
     engine: Annotated[str | None, Option(metavar="NAME", help="compiled (default) or pybullet.")] = None,
-    workers: Annotated[
-        int | None, Option(metavar="N", help="Local processes.  [default: one a core]")
-    ] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="Local processes.  [default: one a core]")] = None,
     resume: o.Resume = False,
     as_json: o.Json = False,
 ) -> None:

@@ -34,9 +34,7 @@ def train(
     ] = None,
     steps: o.Steps = None,
     samples: o.Samples = None,
-    step_size: Annotated[
-        float | None, Option(metavar="X", help="The default suits estimator and optimizer.")
-    ] = None,
+    step_size: Annotated[float | None, Option(metavar="X", help="The default suits estimator and optimizer.")] = None,
     features: o.Features = None,
     k2: o.K2 = None,
     fit: o.Fit = None,
@@ -48,9 +46,7 @@ def train(
     as_json: o.Json = False,
 ) -> None:
     """Train a policy into a run folder, and score it on held-out noise."""
-    method = o.given(
-        estimator=estimator, optimizer=optimizer, step_size=step_size, features=features, k2=k2, fit=fit
-    )
+    method = o.given(estimator=estimator, optimizer=optimizer, step_size=step_size, features=features, k2=k2, fit=fit)
     asked = method | o.given(steps=steps, samples=samples, seed=seed, engine=engine)
     with resumable("train", out):
         trained = _train(out, config, {}, asked, workers, resume)
@@ -72,9 +68,7 @@ def demo(
     asked = o.given(steps=steps, samples=samples, seed=seed, engine=engine)
     files = curve, picture, video = out / "curve.png", out / "throw.png", out / "throw.mp4"
     with resumable("demo", out):
-        trained = task, result, before, after, how = _train(
-            out, config, {"steps": _DEMO_STEPS}, asked, workers, resume
-        )
+        trained = task, result, before, after, how = _train(out, config, {"steps": _DEMO_STEPS}, asked, workers, resume)
 
         from oche.folders import owned_folder
         from oche.showing import Subject, render
@@ -118,7 +112,7 @@ def _train(
             stored = {}  # another method: let the refusal name it, instead of a clash with the stored one
     if config is not None:
         task = Task.load(config)
-    settings = {"steps": run.DEFAULT_STEPS} | defaults | stored | asked
+    settings: dict[str, Any] = {"steps": run.DEFAULT_STEPS} | defaults | stored | asked
     with progress_bar("Training", settings["steps"]) as bar:
         result = run.train(
             task,
@@ -128,12 +122,10 @@ def _train(
             progress=lambda step: bar(step.step, note=f"batch RMS {100 * step.rms_m:.1f} cm"),
             **settings,
         )
-    how = {key: settings[key] for key in ("seed", "engine") if key in settings}
+    how: dict[str, Any] = {key: settings[key] for key in ("seed", "engine") if key in settings}
     with progress_bar("Scoring ", 2 * HELD_OUT_THROWS) as bar:
         before = evaluate(task, task.initial_policy, workers=workers, progress=bar, **how)
-        after = evaluate(
-            task, result.policy, workers=workers, progress=lambda n: bar(HELD_OUT_THROWS + n), **how
-        )
+        after = evaluate(task, result.policy, workers=workers, progress=lambda n: bar(HELD_OUT_THROWS + n), **how)
     return _Trained(task, result, before, after, how)
 
 

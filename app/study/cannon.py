@@ -54,8 +54,7 @@ def _learn(seed: int) -> Record:
 def run(study: Study) -> Section:
     cannon, settings = Cannon(), study.settings
     jobs = [
-        Job(f"cannon-{n}", partial(_learn, derived_seed(settings.seed, "cannon", n)))
-        for n in range(settings.episodes)
+        Job(f"cannon-{n}", partial(_learn, derived_seed(settings.seed, "cannon", n))) for n in range(settings.episodes)
     ]
     runs = study.results("cannon", jobs)
     ends = np.array([run["policy"] for run in runs])
@@ -93,9 +92,10 @@ def run(study: Study) -> Section:
     text = (
         "## The cannon\n\n![The cannon's error and optimum](cannon.png)\n\n"
         f"With deviations of {cannon.angle_noise} rad and {cannon.speed_noise:g} m/s, quadrature puts the optimum at "
-        f"{angle:.2f}° and {best[1]:.2f} m/s, against {best[1] - excess:.2f} m/s without noise. `surface` with `ascent`, "
-        f"averaged over the second half of {_STEPS} steps of 100 shots, reaches {learnt[0].text()}° and "
-        f"{learnt[1].text()} m/s in {len(runs)} runs. The claim depends on the noise: with 1° of angle noise the "
+        f"{angle:.2f}° and {best[1]:.2f} m/s, against {best[1] - excess:.2f} m/s without noise. "
+        f"`surface` with `ascent`, averaged over the second half of {_STEPS} steps of 100 shots, reaches "
+        f"{learnt[0].text()}° and {learnt[1].text()} m/s in {len(runs)} runs. "
+        "The claim depends on the noise: with 1° of angle noise the "
         f"optimum moves to {np.degrees(precise[0]):.1f}° and its mirror image. Data: [cannon.csv](cannon.csv)."
     )
     return Section(
@@ -107,9 +107,7 @@ def run(study: Study) -> Section:
                 angle,
                 abs(angle - 45) < _NEAR,
             ),
-            claims.exact(
-                "It is faster than the noise-free curve", "Its excess speed in m/s", excess, excess > 0
-            ),
+            claims.exact("It is faster than the noise-free curve", "Its excess speed in m/s", excess, excess > 0),
         ],
     )
 
@@ -124,9 +122,7 @@ def _contours(
 ) -> None:
     speed, angle = np.meshgrid(np.linspace(*speeds, 200), np.linspace(*angles, 200))
     squared = cannon.miss(np.dstack([np.radians(angle), speed])) ** 2
-    lines = axes.contour(
-        speed, angle, squared, [100, 400, 1600, 3600, 6400], colors="#aab4bd", linewidths=0.8
-    )
+    lines = axes.contour(speed, angle, squared, [100, 400, 1600, 3600, 6400], colors="#aab4bd", linewidths=0.8)
     axes.clabel(lines, fontsize=8, fmt="%d")
     axes.plot(
         noise_free_speed(cannon, np.radians(angle[:, 0])),
@@ -135,9 +131,7 @@ def _contours(
         label="hits without noise",
     )
     axes.plot(path[:, 1], np.degrees(path[:, 0]), ".-", color=palette.HAND, lw=1, ms=3, label="learning")
-    axes.plot(
-        best[1], np.degrees(best[0]), "X", color=palette.DART, ms=10, mec="white", label="optimum under noise"
-    )
+    axes.plot(best[1], np.degrees(best[0]), "X", color=palette.DART, ms=10, mec="white", label="optimum under noise")
     axes.set(
         title="Squared miss without noise, m²",
         xlabel="speed, m/s",
@@ -151,8 +145,6 @@ def _contours(
 def _close_up(axes: Axes, cannon: Cannon, best: Array, ends: Array) -> None:
     angles = np.linspace(40, 50, 100)
     axes.plot(noise_free_speed(cannon, np.radians(angles)), angles, color=palette.INK)
-    axes.plot(
-        ends[:, 1], np.degrees(ends[:, 0]), ".", color=palette.HAND, ms=3, alpha=0.6, label="where runs end"
-    )
+    axes.plot(ends[:, 1], np.degrees(ends[:, 0]), ".", color=palette.HAND, ms=3, alpha=0.6, label="where runs end")
     axes.plot(best[1], np.degrees(best[0]), "x", color=palette.DART, ms=13, mew=1.5)
     axes.set(title="Close up", xlabel="speed, m/s", ylabel="angle, degrees", xlim=(31.2, 31.8))

@@ -26,9 +26,7 @@ def gain(claim: str, measure: str, ratio: Interval) -> Claim:
 
 def no_gain(claim: str, measure: str, ratio: Interval) -> Claim:
     """The claim is that the ratio is not materially below 1."""
-    verdict = (
-        REPRODUCED if ratio.low > NEGLIGIBLE else NOT_REPRODUCED if ratio.high < NEGLIGIBLE else INCONCLUSIVE
-    )
+    verdict = REPRODUCED if ratio.low > NEGLIGIBLE else NOT_REPRODUCED if ratio.high < NEGLIGIBLE else INCONCLUSIVE
     return gain(claim, measure, ratio)._replace(verdict=verdict)
 
 

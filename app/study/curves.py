@@ -30,9 +30,7 @@ def run(study: Study) -> Section:
     task, settings = study.task, study.settings
     sizes = {name: study.step_sizes.get(name) or choose_method(name).step_size for name in METHODS}
     jobs = [
-        Job(
-            f"curves-{name}-{size:g}-{number}", partial(episode, task, settings, name, size, "curves", number)
-        )
+        Job(f"curves-{name}-{size:g}-{number}", partial(episode, task, settings, name, size, "curves", number))
         for number in range(settings.episodes)
         for name, size in sizes.items()
     ]
@@ -122,9 +120,7 @@ def _draw(
             ylabel="mean response, m²",
             yscale="log",
         )
-        right.set(
-            title="Held-out error", xlabel="throws", ylabel="median RMS miss, cm", xscale="log", yscale="log"
-        )
+        right.set(title="Held-out error", xlabel="throws", ylabel="median RMS miss, cm", xscale="log", yscale="log")
         for axis in (left.yaxis, right.xaxis, right.yaxis):
             plain_log_ticks(axis)
         left.invert_yaxis()
@@ -156,8 +152,8 @@ def _text(study: Study, sizes: dict[str, float], episodes: Episodes, held_out: d
         "stays in, with the policy that it diverged to. The paper's measure, on the left, flatters noisy batches, "
         "above all the few scenarios of PEGASUS.\n\n"
         + markdown_table(["Method", "Step size", *header, "Final, in PyBullet, cm", "Diverged"], rows)
-        + f"\n\nPyBullet throws the first {RESCORED_THROWS} held-out throws of each final policy again. No miss differs "
-        f"between the engines by more than {gap:.0e} m. Data: [curves.csv](curves.csv), "
+        + f"\n\nPyBullet throws the first {RESCORED_THROWS} held-out throws of each final policy again. "
+        f"No miss differs between the engines by more than {gap:.0e} m. Data: [curves.csv](curves.csv), "
         "[best_so_far.csv](best_so_far.csv), [episodes.csv](episodes.csv)."
     )
 
@@ -175,14 +171,12 @@ def _yardstick(study: Study, best: Record) -> str:
     low, high = 100 * np.percentile(best["local_optima_m"], [25, 75])
     text = (
         f"**The best policy** misses by {centimetres(best)} RMS on {best['throws']:,} held-out throws. It is the best "
-        f"end of least squares under common noise from {len(best['local_optima_m'])} starts; the middle half of them ended at {low:.1f} to {high:.1f} cm. "
-        f"Its knots are {np.round(best['policy'], 2).tolist()}."
+        f"end of least squares under common noise from {len(best['local_optima_m'])} starts; the middle half of them "
+        f"ended at {low:.1f} to {high:.1f} cm. Its knots are {np.round(best['policy'], 2).tolist()}."
     )
     if 4 * study.task.time_steps > MAX_TIME_STEPS:
         return text
-    (finer,) = study.results(
-        "finer step", [Job("best-finer", partial(_finer, study.task, best, study.settings.seed))]
-    )
+    (finer,) = study.results("finer step", [Job("best-finer", partial(_finer, study.task, best, study.settings.seed))])
     return (
         f"{text} At a quarter of the time step the same policy misses by {centimetres(finer)}, "
         f"with a mean miss of {100 * finer['mean_miss_m']:+.1f} cm."

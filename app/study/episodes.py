@@ -36,9 +36,7 @@ def episode(
     """A diverged episode keeps the policy that it diverged to, not its last good one."""
     seed = derived_seed(settings.seed, purpose, number)
     training = trained(task, settings, estimator, step_size, seed)
-    policies = np.array(
-        [training.policies[min(step, len(training.curve))] for step in scored_steps(settings.steps)]
-    )
+    policies = np.array([training.policies[min(step, len(training.curve))] for step in scored_steps(settings.steps)])
     held_out = _misses(task, policies, HELD_OUT_THROWS, seed, "compiled")
     batches = [step.rms_m for step in training.curve]
     record = {

@@ -60,9 +60,7 @@ def _on_processes(workers: int, jobs: Sequence[Job]) -> Iterator[tuple[str, Reco
         except BrokenExecutor:  # a worker was lost; a new pool takes over what is left
             fruitless += 1
             if fruitless == _RESTARTS:
-                raise OcheError(
-                    "worker processes keep dying; finished work is kept, so --resume with fewer"
-                ) from None
+                raise OcheError("worker processes keep dying; finished work is kept, so --resume with fewer") from None
 
 
 @contextmanager
@@ -70,9 +68,7 @@ def _cluster(address: str) -> Iterator[Runner]:
     try:
         import distributed
     except ImportError:
-        raise OcheError(
-            "--scheduler needs Dask; install oche with its extra: pip install '.[dask]'"
-        ) from None
+        raise OcheError("--scheduler needs Dask; install oche with its extra: pip install '.[dask]'") from None
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -94,9 +90,7 @@ def _cluster(address: str) -> Iterator[Runner]:
         yield run
 
 
-def results_of(
-    jobs: Sequence[Job], folder: Path, runner: Runner, progress: Callable[[int, int], None]
-) -> list[Record]:
+def results_of(jobs: Sequence[Job], folder: Path, runner: Runner, progress: Callable[[int, int], None]) -> list[Record]:
     """Run the jobs that have no stored result, and read them all back, so a resumed study sees the same."""
     folder.mkdir(exist_ok=True)
     left = [job for job in jobs if not (folder / f"{job.name}.json").exists()]

@@ -42,18 +42,14 @@ def _paths(task: Task, policy: Array, window: float) -> tuple[Planar, Planar]:
     """The hand before release, and the dart's parabola run back to the same moments."""
     offsets = np.linspace(-window, 0, 41)
     flight = _released(task, policy, offsets)
-    return flight.position, parabola(
-        flight.position[-1], flight.velocity[-1], offsets * task.controller.duration
-    )
+    return flight.position, parabola(flight.position[-1], flight.velocity[-1], offsets * task.controller.duration)
 
 
 def path_gap(task: Task, policy: Array) -> float:
     """The RMS distance of the hand from the dart's parabola, as a curve, just before release."""
     hand = _paths(task, policy, _WINDOW)[0]
     flight = _released(task, policy, np.zeros(1))
-    curve = parabola(
-        flight.position, flight.velocity, np.linspace(-3, 1, 20_001) * _WINDOW * task.controller.duration
-    )
+    curve = parabola(flight.position, flight.velocity, np.linspace(-3, 1, 20_001) * _WINDOW * task.controller.duration)
     return float(np.sqrt(np.mean(abs(hand[:, None] - curve).min(axis=1) ** 2)))
 
 
@@ -62,9 +58,7 @@ def _pair(task: Task, seed: int) -> Record:
     start = nearby(task, task.initial_policy, 0.1, seed)
     silent = _with_noise(task, 0, 0).replace(noise={"angle_sensor": 0, "velocity_sensor": 0})
     policies = {"with": polished(task, start, 500, seed), "without": polished(silent, start, 1, seed)}
-    return {
-        key: {"policy": policy.tolist(), "gap_m": path_gap(task, policy)} for key, policy in policies.items()
-    }
+    return {key: {"policy": policy.tolist(), "gap_m": path_gap(task, policy)} for key, policy in policies.items()}
 
 
 def run(study: Study) -> Section:
@@ -80,9 +74,7 @@ def run(study: Study) -> Section:
         for level in levels
     ]
     seeds = [derived_seed(settings.seed, "pairs", n) for n in range(min(settings.episodes, _MOST_PAIRS))]
-    records = study.results(
-        "noise", jobs + [Job(f"pair-{n}", partial(_pair, task, s)) for n, s in enumerate(seeds)]
-    )
+    records = study.results("noise", jobs + [Job(f"pair-{n}", partial(_pair, task, s)) for n, s in enumerate(seeds)])
     best, pairs = dict(zip(levels, records)), records[len(levels) :]
     rows = {level: _row(task, level, record) for level, record in best.items()}
     gaps = {key: np.array([pair[key]["gap_m"] for pair in pairs]) for key in ("with", "without")}
@@ -97,12 +89,9 @@ def run(study: Study) -> Section:
     with chart(study.folder / "noise.png", (1760, 1120)) as figure:
         top, bottom = figure.subplots(2, 3)
         _errors(top[0], [rows[level] for level in by_jitter], "release_ms", "Release jitter", "deviation, ms")
-        _errors(
-            top[1], [rows[level] for level in by_torque], "torque_factor", "Torque noise", "times the task's"
-        )
+        _errors(top[1], [rows[level] for level in by_torque], "torque_factor", "Torque noise", "times the task's")
         shown = {
-            f"best for {1000 * level[0]:g} ms": best[level]["policy"]
-            for level in (by_jitter[i] for i in (1, 4, 5))
+            f"best for {1000 * level[0]:g} ms": best[level]["policy"] for level in (by_jitter[i] for i in (1, 4, 5))
         }
         _timing(top[2], task, {"trained without noise": typical["without"]["policy"], **shown})
         for axes, key in zip(bottom, gaps):
@@ -133,9 +122,7 @@ def _row(task: Task, level: tuple[float, float], record: Record) -> dict[str, An
 
 def _errors(axes: Axes, rows: list[dict[str, Any]], key: str, title: str, unit: str) -> None:
     level, rms, low, high = (np.array([row[name] for row in rows]) for name in (key, "rms_m", "low", "high"))
-    axes.errorbar(
-        level, 100 * rms, 100 * np.array([rms - low, high - rms]), fmt="o-", color=palette.HAND, ms=4
-    )
+    axes.errorbar(level, 100 * rms, 100 * np.array([rms - low, high - rms]), fmt="o-", color=palette.HAND, ms=4)
     axes.set(title=title, xlabel=unit, ylabel="RMS miss of the best policy, cm")
     axes.set_ylim(bottom=0)
 
@@ -199,8 +186,8 @@ def _text(task: Task, rows: list[dict[str, Any]], gaps: dict[str, Array]) -> str
         "## Noise and the shape of the throw\n\n![The best throw under different noise](noise.png)\n\n"
         "Each row is the best policy found for that noise. The last four columns describe its noise-free throw.\n\n"
         + markdown_table(header, body)
-        + f"\n\nFrom each of {len(gaps['with'])} starts, least squares trains one policy with the task's noise and one with "
-        f"none. Over the last {1000 * _WINDOW * task.controller.duration:g} ms before release, the hand's median RMS distance "
-        f"from the dart's parabola is {with_noise} mm with noise and {without} mm without. "
-        "Data: [noise.csv](noise.csv), [hand_path.csv](hand_path.csv)."
+        + f"\n\nFrom each of {len(gaps['with'])} starts, least squares trains one policy with the task's noise "
+        f"and one with none. Over the last {1000 * _WINDOW * task.controller.duration:g} ms before release, the "
+        f"hand's median RMS distance from the dart's parabola is {with_noise} mm with noise and "
+        f"{without} mm without. Data: [noise.csv](noise.csv), [hand_path.csv](hand_path.csv)."
     )

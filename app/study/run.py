@@ -44,9 +44,7 @@ def run_study(
     """On resuming, the task, settings and parts that are not asked for are the folder's own."""
     stored = _read_manifest(folder) if resume and (folder / MANIFEST).exists() else {}
     task, settings = task or stored.get("task") or Task(), Settings(**stored.get("settings", {}) | asked)
-    parts = (
-        stored.get("parts", list(PARTS)) if only is None else [choose("part", name, PARTS) for name in only]
-    )
+    parts = stored.get("parts", list(PARTS)) if only is None else [choose("part", name, PARTS) for name in only]
     whole("workers", workers, 1, MAX_WORKERS)
     check_log_size(task, settings.samples)
     if {"tuning", "curves", "variance"} & set(parts):
@@ -58,9 +56,7 @@ def run_study(
             stored = _read_manifest(folder)
             check_same(folder, stored["settings"], asdict(settings), stored["task"], task)
             finished = stored["finished"]
-        parts = [
-            name for name in PARTS if name in parts or name in finished
-        ]  # the report keeps finished parts
+        parts = [name for name in PARTS if name in parts or name in finished]  # the report keeps finished parts
 
         def note_progress(finished: list[str]) -> None:
             manifest = {
@@ -118,9 +114,9 @@ def _write_report(study: Study, sections: dict[str, Section]) -> list[Claim]:
             "## The paper's claims",
             markdown_table(["Claim", "Measure", "Effect", "Verdict"], rows),
             "A gain is reproduced if its ratio's interval lies below 1, and not reproduced if it lies above. "
-            f"“Does not help” is reproduced if the interval lies above {NEGLIGIBLE}, and not reproduced if it lies below. "
-            "An episode's learning error is the geometric mean of its held-out RMS miss at steps 1, 2, 3, 5, 7, 10, 20 "
-            "and so on. Ratios are paired by seed. Data: [claims.csv](claims.csv).",
+            f"“Does not help” is reproduced if the interval lies above {NEGLIGIBLE}, and not reproduced if it "
+            "lies below. An episode's learning error is the geometric mean of its held-out RMS miss at steps 1, 2, 3, "
+            "5, 7, 10, 20 and so on. Ratios are paired by seed. Data: [claims.csv](claims.csv).",
         ]
     paragraphs += [sections[name].text for name in _REPORT_ORDER if name in sections]
     write_text(study.folder / "report.md", "\n\n".join(paragraphs) + "\n")

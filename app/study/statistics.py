@@ -42,6 +42,4 @@ def geometric_ratio(top: Array, bottom: Array) -> Interval:
 def ratio_of_means(top: Array, bottom: Array) -> Interval:
     """For paired values, by the delta method on the logarithm."""
     with np.errstate(over="ignore"):
-        return Interval(
-            *(top.mean() / bottom.mean() * np.exp(mean(top / top.mean() - bottom / bottom.mean())))
-        )
+        return Interval(*(top.mean() / bottom.mean() * np.exp(mean(top / top.mean() - bottom / bottom.mean()))))

@@ -43,9 +43,7 @@ def _plateau(task: Task, settings: Settings) -> Record:
 def run(study: Study) -> Section:
     truths, errors = _measure(study)
     rows = [
-        _row(case, name, error, truths[case[:2]])
-        for case, by_name in errors.items()
-        for name, error in by_name.items()
+        _row(case, name, error, truths[case[:2]]) for case, by_name in errors.items() for name, error in by_name.items()
     ]
     write_table(study.folder / "variance.csv", rows)
     _draw(study, rows)
@@ -54,42 +52,28 @@ def run(study: Study) -> Section:
         for case, by_name in errors.items()
         if case.size == study.settings.samples
     }
-    found = ranking_claims(
-        "Squared gradient error at the start", squared["start", "noisy"], statistics.ratio_of_means
-    )
+    found = ranking_claims("Squared gradient error at the start", squared["start", "noisy"], statistics.ratio_of_means)
     for rule, release, claim in (
         (claims.gain, "fixed", "Noise-sum features help with a fixed release"),
         (claims.no_gain, "noisy", "Noise-sum features do not help with a noisy release"),
     ):
         for point in POINTS[:2]:
-            ratio = statistics.ratio_of_means(
-                *(squared[point, release][n] for n in ("surface, noise-sum", "baseline"))
-            )
+            ratio = statistics.ratio_of_means(*(squared[point, release][n] for n in ("surface, noise-sum", "baseline")))
             found.append(rule(claim, f"Squared gradient error at the {point}: noise-sum / baseline", ratio))
     return Section(_text(study, rows, squared), found)
 
 
 def _measure(study: Study) -> tuple[dict[tuple[str, str], Record], Errors]:
     task, settings = study.task, study.settings
-    found = study.results(
-        "policies", [Job("plateau", partial(_plateau, task, settings)), best_job(task, settings)]
-    )
+    found = study.results("policies", [Job("plateau", partial(_plateau, task, settings)), best_job(task, settings)])
     policies = dict(zip(POINTS, [task.initial_policy, *(np.array(record["policy"]) for record in found)]))
     tasks = dict(zip(RELEASES, (task, task.replace(noise={"release": 0}))))
     places = list(product(POINTS, RELEASES))
     throws, seed = 2000 * min(settings.episodes, 100), derived_seed(settings.seed, "true gradient")
-    jobs = [
-        Job(f"gradient-{p}-{r}", partial(true_gradient, tasks[r], policies[p], throws, seed))
-        for p, r in places
-    ]
+    jobs = [Job(f"gradient-{p}-{r}", partial(true_gradient, tasks[r], policies[p], throws, seed)) for p, r in places]
     truths = dict(zip(places, study.results("true gradients", jobs)))
 
-    counts = {
-        Case(p, "noisy", n): 2 * settings.episodes
-        for p in POINTS
-        for n in _SIZES
-        if n > task.policy_scale.size
-    }
+    counts = {Case(p, "noisy", n): 2 * settings.episodes for p in POINTS for n in _SIZES if n > task.policy_scale.size}
     counts |= {Case(p, r, settings.samples): 10 * settings.episodes for p, r in places}
     cases, jobs = [], []
     for case, count in sorted(counts.items()):
@@ -106,8 +90,7 @@ def _measure(study: Study) -> tuple[dict[tuple[str, str], Record], Errors]:
     records = study.results("variance", jobs)
     return truths, {
         case: {
-            name: np.vstack([r[name] for c, r in zip(cases, records) if c == case])
-            - truths[case[:2]]["gradient"]
+            name: np.vstack([r[name] for c, r in zip(cases, records) if c == case]) - truths[case[:2]]["gradient"]
             for name in VARIANTS
         }
         for case in sorted(counts)
@@ -141,17 +124,13 @@ def _draw(study: Study, rows: list[dict[str, Any]]) -> None:
             for name in VARIANTS:
                 style: dict[str, Any] = STYLES[name]
                 line = [
-                    row
-                    for row in rows
-                    if (row["point"], row["release"], row["estimator"]) == (point, "noisy", name)
+                    row for row in rows if (row["point"], row["release"], row["estimator"]) == (point, "noisy", name)
                 ]
                 sizes, value, low, high = (
                     np.array([row[k] for row in line]) for k in ("throws", "squared_error", "low", "high")
                 )
                 axes.plot(sizes, value, label=label(name) if point == "start" else None, **style)
-                axes.fill_between(
-                    sizes, np.maximum(low, value / 3), high, color=style["color"], alpha=0.12, lw=0
-                )
+                axes.fill_between(sizes, np.maximum(low, value / 3), high, color=style["color"], alpha=0.12, lw=0)
             if point != "best":
                 truth = line[0]["squared_gradient"]
                 axes.axhline(
@@ -170,9 +149,7 @@ def _draw(study: Study, rows: list[dict[str, Any]]) -> None:
 
 def _text(study: Study, rows: list[dict[str, Any]], squared: dict[tuple[str, str], dict[str, Array]]) -> str:
     samples = study.settings.samples
-    table = {
-        (row["point"], row["release"], row["estimator"]): row for row in rows if row["throws"] == samples
-    }
+    table = {(row["point"], row["release"], row["estimator"]): row for row in rows if row["throws"] == samples}
     places = [(point, release) for release in RELEASES for point in POINTS]
 
     def cell(row: dict[str, Any]) -> str:
@@ -184,9 +161,7 @@ def _text(study: Study, rows: list[dict[str, Any]], squared: dict[tuple[str, str
     for point in POINTS:
         errors = squared[point, "noisy"]
         rival = min((errors[name].mean(), name) for name in VARIANTS if name not in ("pegasus", OURS))[1]
-        over = [
-            statistics.ratio_of_means(errors[name], errors[OURS]).text(".1f") for name in (rival, "pegasus")
-        ]
+        over = [statistics.ratio_of_means(errors[name], errors[OURS]).text(".1f") for name in (rival, "pegasus")]
         leads.append([point, f"{over[0]}, {rival}", over[1]])
     return (
         "## Gradient error\n\n![Squared gradient error against batch size](variance.png)\n\n"

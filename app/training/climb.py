@@ -46,7 +46,5 @@ class Climb:
         return {key: np.asarray(value).tolist() for key, value in vars(self._optimizer).items()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        values: dict[str, Any] = {
-            k: np.array(v, float) if isinstance(v, list) else v for k, v in state.items()
-        }
+        values: dict[str, Any] = {k: np.array(v, float) if isinstance(v, list) else v for k, v in state.items()}
         self._optimizer = type(self._optimizer)(**values)

@@ -40,9 +40,7 @@ class GaussNewton(Optimizer):
     def update(self, evidence: Evidence) -> None:
         _, slopes, miss = evidence
         if slopes is None or miss is None:
-            raise OcheError(
-                "gauss-newton needs curvature, but the estimator gave no `slopes`; use ascent or adam"
-            )
+            raise OcheError("gauss-newton needs curvature, but the estimator gave no `slopes`; use ascent or adam")
         error = max(float(np.mean(miss**2)), 1e-30)
         change = error / self.last_error if self.count else 1.0
         self.trust = max(self.trust / 2, 1 / 8) if change > _SETBACK else min(1.3 * self.trust, 1.0)
@@ -54,9 +52,7 @@ class GaussNewton(Optimizer):
         curvature = self.curvature + (centred.T @ centred / len(miss) - self.curvature) / self.batches
         pull = self.pull + (centred.T @ miss / len(miss) - self.pull) / self.batches
         model = curvature + np.outer(mean_slope, mean_slope), pull + mean_slope * mean_miss
-        bold, careful = (
-            damped_step(*model, share * error, self.trust * self.step_size) for share in (_BOLD, _CAREFUL)
-        )
+        bold, careful = (damped_step(*model, share * error, self.trust * self.step_size) for share in (_BOLD, _CAREFUL))
 
         self.average_weight = self.average_weight * self.count / (self.count + _AVERAGING) + 1 / error
         self.average = self.average + (self.point + careful - self.average) / (error * self.average_weight)

@@ -48,13 +48,9 @@ class Learner:
         history.require(optional=("policy", "policy_scale", "miss_scale"))
         for key in ("policy", "policy_scale"):
             if getattr(history, key) is not None and getattr(history, key).shape != self._start.shape:
-                raise OcheError(
-                    f"{key!r} in the history must have the learner's {self._start.size} parameters"
-                )
+                raise OcheError(f"{key!r} in the history must have the learner's {self._start.size} parameters")
         if history.policy is not None and not np.allclose(history.policy, self.ask(), rtol=1e-5, atol=1e-5):
-            raise OcheError(
-                "the history's 'policy' is not the one from ask(); throw that policy, and tell it once"
-            )
+            raise OcheError("the history's 'policy' is not the one from ask(); throw that policy, and tell it once")
         if estimate.slopes is not None:
             history.require("miss")
         scale = np.ones_like(self._start) if history.policy_scale is None else history.policy_scale

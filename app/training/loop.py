@@ -52,9 +52,7 @@ def sampled_estimate(
     """
     if method.estimator == "pegasus":
         policies = pegasus.planned_policies(policy, task.policy_scale)
-        misses = np.hstack(
-            list(misses_of(task, policies, pegasus.scenarios(policy.size, samples), seed, engine))
-        )
+        misses = np.hstack(list(misses_of(task, policies, pegasus.scenarios(policy.size, samples), seed, engine)))
         return pegasus.pegasus(-(misses**2), task.policy_scale), misses[0], misses.size
     history = history_of(task, policy, samples, seed, engine)
     if not abs(history.miss).max() < 1e30:
@@ -78,9 +76,7 @@ class Training:
         number, policy = len(self.curve) + 1, self._climb.to_throw
         seed = derived_seed(self.seed, "training", number)
         with np.errstate(all="ignore"):
-            estimate, miss, throws = sampled_estimate(
-                self.task, self.method, policy, self.samples, seed, engine
-            )
+            estimate, miss, throws = sampled_estimate(self.task, self.method, policy, self.samples, seed, engine)
             rms, quality = math.sqrt(np.mean(miss**2)), estimate.fit_quality if estimate else None
             self.curve.append(Step(number, number * throws, rms, float(miss.mean()), quality))
             if rms <= self.curve[0].rms_m:

@@ -54,7 +54,5 @@ def choose_method(
             "use fitted-dynamics with it, or the optimizer ascent or adam"
         )
     if step_size is None:
-        step_size = {"ascent": row.ascent_step, "adam": row.adam_step, "gauss-newton": LONGEST_STEP}[
-            optimizer
-        ]
+        step_size = {"ascent": row.ascent_step, "adam": row.adam_step, "gauss-newton": LONGEST_STEP}[optimizer]
     return Method(estimator, optimizer, positive("the step size", step_size), Options(features, k2, fit))

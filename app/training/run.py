@@ -22,9 +22,7 @@ from oche.training.method import DEFAULT_ESTIMATOR, choose_method
 from oche.training.run_folder import CHECKPOINT, read_checkpoint, write_run
 
 DEFAULT_STEPS = 50
-_SAVING_SHARE = (
-    0.05  # of the time, at most, goes into checkpoints; a resumed run redoes the steps since the last
-)
+_SAVING_SHARE = 0.05  # of the time, at most, goes into checkpoints; a resumed run redoes the steps since the last
 
 
 def train(
@@ -81,9 +79,7 @@ def train(
 
 
 @contextmanager
-def _kept_in(
-    folder: Path, resume: bool, settings: dict[str, Any], training: Training
-) -> Iterator[Callable[[], None]]:
+def _kept_in(folder: Path, resume: bool, settings: dict[str, Any], training: Training) -> Iterator[Callable[[], None]]:
     """Own the folder, restore `training` from it, and yield the function to call after each step.
 
     Nothing is written before a step has succeeded, so settings that cannot work leave no run behind. Nothing is
@@ -113,8 +109,6 @@ def _kept_in(
             with refusing_damage(folder / CHECKPOINT):
                 training.restore(stored.state)
             if len(training.curve) > settings["steps"]:
-                raise OcheError(
-                    f"cannot resume {folder} for {settings['steps']} steps: it has {len(training.curve)}"
-                )
+                raise OcheError(f"cannot resume {folder} for {settings['steps']} steps: it has {len(training.curve)}")
         yield save
         write_run(folder, task, settings, training)

@@ -69,13 +69,7 @@ def read_policy(path: Path, task: Task) -> Array:
 
 def read_task(folder: Path) -> Task:
     if not (folder / "task.toml").is_file():
-        state = (
-            "it has no task.toml"
-            if folder.is_dir()
-            else "it is a file"
-            if folder.exists()
-            else "it does not exist"
-        )
+        state = "it has no task.toml" if folder.is_dir() else "it is a file" if folder.exists() else "it does not exist"
         raise OcheError(f"{folder} is not a run folder: {state}")
     return Task.load(folder / "task.toml")
 

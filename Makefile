@@ -1,0 +1,57 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+OCHE := $(BIN)/oche
+
+# A strict editable install links each file, so it is redone when pyproject.toml or the list of files changes.
+SOURCES := $(sort $(wildcard app/*.py app/*/*.py models/*.py models/assets/* simulation/*.py estimators/*.py videos/*.py))
+STAMP := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cat - pyproject.toml | cksum))
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: demo test lint install dev benchmarks study gallery clean
+
+demo: install
+	$(OCHE) demo --out runs/demo --resume
+
+test: dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+
+lint: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p oche
+
+install: $(STAMP)
+dev: $(STAMP)-dev
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(STAMP): | $(BIN)/python
+	rm -f $(VENV)/installed-*
+	$(INSTALL) .
+	touch $@
+
+$(STAMP)-dev: | $(BIN)/python
+	rm -f $(VENV)/installed-*
+	$(INSTALL) '.[dev]'
+	touch $(STAMP) $@
+
+benchmarks: dev
+	$(BIN)/python benchmarks/engines.py
+	$(BIN)/python benchmarks/commands.py
+
+study: install
+	$(OCHE) study --out runs/study --resume
+	cp runs/study/*.csv runs/study/*.png runs/study/report.md docs/study/
+
+# The screenshot needs Xvfb and xdotool.
+gallery: dev
+	$(OCHE) train --out runs/gallery --resume
+	$(OCHE) render runs/gallery --force --out videos/gallery/figure4.png
+	$(OCHE) render runs/gallery --force --out videos/gallery/throw.gif --trails --size 880x520
+	$(OCHE) render runs/gallery --force --out videos/gallery/before-and-after.mp4 --view compare --trails --size 1600x640
+	PYTHONPATH=tests $(BIN)/python docs/screenshot.py runs/gallery videos/gallery/inspector.png
+
+clean:
+	rm -rf $(VENV) build *.egg-info
