@@ -25,8 +25,8 @@ def squared_misses(policies, repeats, seed, step, common):
     return np.mean(fly(TASK, q.T, qd.T).miss.reshape(-1, repeats) ** 2, axis=1)
 
 
-def ours(estimator, seed, samples, step_size=None):
-    training = Training(TASK, choose_method(estimator, step_size=step_size), samples, seed)
+def ours(estimator, seed, samples, optimizer=None, step_size=None):
+    training = Training(TASK, choose_method(estimator, optimizer, step_size), samples, seed)
     while not training.diverged:
         training.advance(ENGINE)
         yield training.curve[-1].throws, training.policies[-1]
@@ -96,11 +96,11 @@ def pgpe(seed, optimizer, sigma, rate, samples):
 
 
 _CMA = {"sigma": (0.05, 0.15, 0.4), "population": (10, 20, 50), "repeats": (1, 3, 10)}
-_ASCENT = {"step_size": (0.01, 0.03, 0.1, 0.3), "samples": (30, 100, 300)}
+_PAPER = {"optimizer": ("ascent", "adam"), "step_size": (0.01, 0.03, 0.1), "samples": (30, 100, 300)}
 GRIDS = {
     "fitted-dynamics + gauss-newton": (partial(ours, "fitted-dynamics"), {"samples": (100,)}),  # its defaults
-    "weighted-surface (the paper)": (partial(ours, "weighted-surface"), _ASCENT),
-    "pegasus (replays noise)": (partial(ours, "pegasus"), _ASCENT),
+    "weighted-surface (the paper)": (partial(ours, "weighted-surface"), _PAPER),
+    "pegasus (replays noise)": (partial(ours, "pegasus"), _PAPER),
     "pycma, common noise (replays noise)": (partial(pycma, True), _CMA),
     "pycma, fresh noise": (partial(pycma, False), _CMA),
     "MushroomRL REPS": (

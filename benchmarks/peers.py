@@ -8,6 +8,7 @@ import warnings
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from peer_methods import GRIDS, TASK
@@ -23,7 +24,8 @@ from oche.videos.charts import chart, plain_log_ticks
 
 NEAR, HELD_OUT = 1.4, 4000
 TUNING_SEEDS, REPORTED_SEEDS = range(1000, 1006), range(30)
-MARKS = np.unique([*np.geomspace(100, 30_000, 32).round(-2).astype(int), 1000, 10_000])
+BUDGETS = 300, 1000, 10_000
+MARKS = np.unique([*np.geomspace(100, 30_000, 32).round(-2).astype(int), *BUDGETS])
 LOOKS = {
     "fitted-dynamics + gauss-newton": {"color": palette.DART, "linewidth": 3},
     "weighted-surface (the paper)": {"color": STYLES["surface"]["color"]},
@@ -33,6 +35,16 @@ LOOKS = {
     "MushroomRL REPS": {"color": "#e69f00"},
     "MushroomRL PGPE": {"color": "#8c8c8c"},
 }
+
+
+class Tuned(NamedTuple):
+    """A method tuned for coming near the best policy, and again for each of `BUDGETS`."""
+
+    fastest: dict
+    tried: int
+    needed: np.ndarray
+    errors: np.ndarray
+    """(seeds, marks), each mark under the one of those settings that was best there on the tuning seeds."""
 
 
 def curve(name, setting, seed):
@@ -76,13 +88,15 @@ def measure(folder):
         chosen = {}
         for name, (_, grid) in GRIDS.items():
             settings = [dict(zip(grid, values)) for values in product(*grid.values())]
+            tuning = errors(name, settings, TUNING_SEEDS)
+            typical = np.log(tuning).mean(axis=1)
             # The fewest throws to come near wins; among settings that never do, the least late error.
-            merits = [
-                (np.median(throws_needed(e, best)), np.log(e[:, -8:]).mean())
-                for e in errors(name, settings, TUNING_SEEDS)
-            ]
-            setting = settings[merits.index(min(merits))]
-            chosen[name] = setting, len(settings), errors(name, [setting], REPORTED_SEEDS)[0]
+            merits = [(np.median(throws_needed(e, best)), t[-8:].mean()) for e, t in zip(tuning, typical)]
+            picks = [merits.index(min(merits)), *typical[:, np.isin(MARKS, BUDGETS)].argmin(axis=0)]
+            picks = list(dict.fromkeys(picks))
+            reported = errors(name, [settings[pick] for pick in picks], REPORTED_SEEDS)
+            envelope = reported[typical[picks].argmin(axis=0), :, np.arange(len(MARKS))].T
+            chosen[name] = Tuned(settings[picks[0]], len(settings), throws_needed(reported[0], best), envelope)
     return best, chosen
 
 
@@ -90,7 +104,7 @@ def draw(path, best, chosen):
     with chart(path, (1500, 720), inches=10) as figure:
         axes = figure.subplots()
         for name, look in LOOKS.items():
-            value, low, high = statistics.median(100 * chosen[name][2])
+            value, low, high = statistics.median(100 * chosen[name].errors)
             axes.plot(MARKS, value, label=name, **look)
             axes.fill_between(MARKS, low, high, color=look["color"], alpha=0.13, lw=0)
         axes.axhline(100 * best, color=palette.INK, lw=1, ls=":", label="best policy found offline")
@@ -107,14 +121,13 @@ def main(folder):
     draw(folder / "peers.png", best, chosen)
     rows, table = [], []
     for name in LOOKS:
-        setting, tried, errors = chosen[name]
+        setting, tried, needed, errors = chosen[name]
         rows += [
             {"method": name, "throws": m, "median_rms_m": v, "low": a, "high": b}
             for m, v, a, b in zip(MARKS, *statistics.median(errors))
         ]
-        needed = throws_needed(errors, best)
         cells = [statistics.median(100 * errors[:, list(MARKS).index(mark)]).text(".1f") for mark in (1000, 10_000)]
-        cells += [statistics.median(needed).text(",.0f").replace("inf", "never"), np.isfinite(needed).sum()]
+        cells += [statistics.median(needed).text(",.0f").replace("inf", f"> {MARKS[-1]:,}"), np.isfinite(needed).sum()]
         table.append([name, *cells, ", ".join(f"{k} {v}" for k, v in setting.items()) + f" (of {tried})"])
     write_table(folder / "peers.csv", rows)
     header = [
@@ -123,7 +136,7 @@ def main(folder):
         "After 10,000, cm",
         f"Throws to {100 * NEAR * best:.1f} cm",
         "Seeds that got there",
-        "Setting",
+        "Its setting",
     ]
     print(markdown_table(header, table))
 

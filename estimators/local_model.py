@@ -16,9 +16,14 @@ from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.history import History
 
-_WIDTH = 1.5  # steps: the standard deviation of the window that pools neighbouring steps
-_ROWS_PER_REGRESSOR = 12  # the window widens until it holds this many, as where few throws are unreleased
-_RIDGE, _SQUARE_RIDGE = 1e-6, 1e-2  # on regressors of unit variance
+_WIDTH = 0.5  # steps: the least standard deviation of the window that pools neighbouring steps
+_RIDGE = 1e-6  # on regressors of unit variance
+
+# Each pair is for an exact fit and for a loose one, which leaves `_LOOSE` of the variance unexplained. An exact
+# fit needs little pooling, which would blur the last steps, and gains more bias than accuracy from the squares.
+_LOOSE = 0.02
+_ROWS_PER_REGRESSOR = 1.5, 12.0  # the window widens until it holds this many, as where few throws are unreleased
+_SQUARE_RIDGE = 1.0, 0.02
 
 # Blocks of J rows in the table of a step: regressors, instruments, and what is predicted.
 _Q, _QD, _COMMAND, _SQUARE, _LAST_Q, _LAST_QD, _LAST_NOISE, _NOISE, _LAST_SQUARE, _ACCELERATION = range(10)
@@ -50,10 +55,18 @@ def fit_local_model(history: History, log: LoggedNoise) -> LocalModel:
     moments = table @ table.swapaxes(1, 2)
     # The logged noise is both an instrument and part of the command, so its known error is taken out.
     moments[:, _block(_NOISE, joints), _block(_COMMAND, joints)] -= rows[:, None, None] * log.sensor
-    window = _window(rows, _ROWS_PER_REGRESSOR * 4 * joints)
-    weights = _two_stage((window @ moments.reshape(steps, -1)).reshape(moments.shape), joints)
+    weights = _pooled_fit(moments, rows, joints, looseness=1.0)
+    quality = _quality(moments, weights)
+    if 1 - quality < _LOOSE:
+        weights = _pooled_fit(moments, rows, joints, (1 - quality) / _LOOSE)
     lead, drift = _kinematics(q, qd, whole, history.dt)
-    return LocalModel(weights, deviation, lead, _quality(moments, weights), drift)
+    return LocalModel(weights, deviation, lead, quality, drift)
+
+
+def _pooled_fit(moments: Array, rows: Array, joints: int, looseness: float) -> Array:
+    wanted, ridge = (exact * (loose / exact) ** looseness for exact, loose in (_ROWS_PER_REGRESSOR, _SQUARE_RIDGE))
+    pooled = _window(rows, wanted * 4 * joints) @ moments.reshape(len(rows), -1)
+    return _two_stage(pooled.reshape(moments.shape), joints, ridge)
 
 
 def _block(index: int, joints: int, count: int = 1) -> slice:
@@ -94,13 +107,13 @@ def _window(rows: Array, wanted: float) -> Array:
     return window
 
 
-def _two_stage(moments: Array, joints: int) -> Array:
+def _two_stage(moments: Array, joints: int, square_ridge: float) -> Array:
     scale = np.sqrt(np.diagonal(moments, axis1=1, axis2=2))
     scale = np.where(scale > 0, scale, 1.0)
     unit = moments / scale[:, :, None] / scale[:, None, :]
     x, z, y = _block(_Q, joints, 4), _block(_LAST_Q, joints, 5), _block(_ACCELERATION, joints)
     first = np.linalg.solve(unit[:, z, z] + 1e-9 * np.eye(5 * joints), unit[:, z, x]).swapaxes(1, 2)
-    ridge = np.diag(np.repeat([_RIDGE, _RIDGE, _RIDGE, _SQUARE_RIDGE], joints))
+    ridge = np.diag(np.repeat([_RIDGE, _RIDGE, _RIDGE, square_ridge], joints))
     second = np.linalg.solve(first @ unit[:, z, x] + ridge, first @ unit[:, z, y])
     return second / scale[:, x, None] * scale[:, None, y]
 

@@ -66,4 +66,6 @@ def gradient(
     lines += [f"{i:>9}  {g:>12.5g}  {e:>14.3g}" for i, (g, e) in enumerate(zip(result.gradient, result.standard_error))]
     if result.fit_quality is not None:
         lines.append(f"Fit quality {result.fit_quality:.3f} (1 is a perfect fit)")
+    if estimator.lower().startswith("weighted"):
+        lines.append("Weighting shrinks the gradient towards zero; the standard errors leave that bias out.")
     report(as_json, {**values, "fit_quality": result.fit_quality, "doubts": result.doubts}, *lines)

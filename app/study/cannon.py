@@ -21,7 +21,7 @@ from oche.videos.charts import chart, plain_log_ticks
 
 _STEPS = 400
 _ANGLE_NOISES = np.radians(
-    [0.25, 0.35, 0.5, 0.7, 1, 1.2, 1.4, 1.7, 2, 2.2, 2.4, 2.6, 2.8, 3, 3.3, 3.6, 4, 5, np.degrees(0.1), 8]
+    [0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.1, 1.2, 1.25, 1.28, 1.3, 1.4, 1.7, 2, 2.5, 3, 4, 5, np.degrees(0.1), 8]
 )
 _NEAR = 2.0  # degrees from 45 that count as near
 
@@ -95,8 +95,9 @@ def run(study: Study) -> Section:
         f"{angle:.2f}° and {best[1]:.2f} m/s, against {best[1] - excess:.2f} m/s without noise. "
         f"`surface` with `ascent`, averaged over the second half of {_STEPS} steps of 100 shots, reaches "
         f"{learnt[0].text()}° and {learnt[1].text()} m/s in {len(runs)} runs. "
-        "The claim depends on the noise: with 1° of angle noise the "
-        f"optimum moves to {np.degrees(precise[0]):.1f}° and its mirror image. Data: [cannon.csv](cannon.csv)."
+        "Both claims depend on the noise: with 1° of angle noise the optimum moves to "
+        f"{np.degrees(precise[0]):.1f}° and its mirror image, and its excess speed is "
+        f"{precise[1] - noise_free_speed(cannon, precise[0]):+.2f} m/s. Data: [cannon.csv](cannon.csv)."
     )
     return Section(
         text,

@@ -19,15 +19,16 @@ class Claim(NamedTuple):
 
 
 def gain(claim: str, measure: str, ratio: Interval) -> Claim:
-    """The claim is that the ratio is below 1."""
-    verdict = REPRODUCED if ratio.high < 1 else NOT_REPRODUCED if ratio.low >= 1 else INCONCLUSIVE
+    """The claim is that the ratio is materially below 1."""
+    verdict = REPRODUCED if ratio.high < NEGLIGIBLE else NOT_REPRODUCED if ratio.low > NEGLIGIBLE else INCONCLUSIVE
     return Claim(claim, measure, float(ratio.value), float(ratio.low), float(ratio.high), verdict)
 
 
 def no_gain(claim: str, measure: str, ratio: Interval) -> Claim:
-    """The claim is that the ratio is not materially below 1."""
-    verdict = REPRODUCED if ratio.low > NEGLIGIBLE else NOT_REPRODUCED if ratio.high < NEGLIGIBLE else INCONCLUSIVE
-    return gain(claim, measure, ratio)._replace(verdict=verdict)
+    """The opposite of `gain`."""
+    found = gain(claim, measure, ratio)
+    opposite = {REPRODUCED: NOT_REPRODUCED, NOT_REPRODUCED: REPRODUCED}
+    return found._replace(verdict=opposite.get(found.verdict, INCONCLUSIVE))
 
 
 def exact(claim: str, measure: str, effect: float, holds: bool) -> Claim:

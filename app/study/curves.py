@@ -10,8 +10,9 @@ from oche.models.arrays import Array
 from oche.models.files import write_table
 from oche.models.limits import MAX_TIME_STEPS
 from oche.models.task import Task
+from oche.simulation.noise import derived_seed
 from oche.study import statistics
-from oche.study.best import best_job, score
+from oche.study.best import best_job, polished, score
 from oche.study.episodes import RESCORED_THROWS, episode, learning_errors, scored_steps
 from oche.study.jobs import Job, Record
 from oche.study.methods import OURS, PAPER, STYLES, label, ranking_claims
@@ -19,6 +20,7 @@ from oche.study.plan import Section, Study, markdown_table
 from oche.study.statistics import Interval
 from oche.throwing import HELD_OUT_THROWS
 from oche.training.method import choose_method
+from oche.training.optimizers import LONGEST_ASCENT
 from oche.videos import palette
 from oche.videos.charts import chart, plain_log_ticks
 
@@ -132,6 +134,7 @@ def _text(study: Study, sizes: dict[str, float], episodes: Episodes, held_out: d
     settings, marks = study.settings, scored_steps(study.settings.steps)
     shown = [marks.index(step) for step in sorted({min(10, settings.steps), settings.steps})]
     header = [f"After {marks[index] * settings.samples:,} throws, cm" for index in shown]
+    header += ["Final, in PyBullet, cm", "Diverged", "Ended worse than the start"]
     rows = [
         [
             label(name),
@@ -139,6 +142,7 @@ def _text(study: Study, sizes: dict[str, float], episodes: Episodes, held_out: d
             *(Interval(*(100 * part[index] for part in held_out[name])).text(".1f") for index in shown),
             f"{100 * np.median(_column(group, 'pybullet_rms_m')):.1f}",
             _column(group, "diverged").sum(),
+            sum(record["held_out_rms_m"][-1] > record["held_out_rms_m"][0] for record in group),
         ]
         for name, group in episodes.items()
     ]
@@ -146,12 +150,13 @@ def _text(study: Study, sizes: dict[str, float], episodes: Episodes, held_out: d
     origin = "tuned below" if study.step_sizes else "the defaults, which were tuned on the reference task"
     return (
         "## Learning curves\n\n![Learning curves](curves.png)\n\n"
-        f"The paper's methods climb by `ascent`, and their step sizes are {origin}. `{OURS}` climbs by "
+        f"The paper's methods climb by `ascent`, and their step sizes are {origin}. Its cap of {LONGEST_ASCENT} on "
+        f"a step's length is not tuned, and it bounds their first steps. `{OURS}` climbs by "
         f"`gauss-newton` at its defaults. The start misses by {100 * held_out[OURS].value[0]:.1f} cm. Each policy is "
         f"scored on {HELD_OUT_THROWS:,} held-out throws; the table gives medians over episodes. A diverged episode "
         "stays in, with the policy that it diverged to. The paper's measure, on the left, flatters noisy batches, "
         "above all the few scenarios of PEGASUS.\n\n"
-        + markdown_table(["Method", "Step size", *header, "Final, in PyBullet, cm", "Diverged"], rows)
+        + markdown_table(["Method", "Step size", *header], rows)
         + f"\n\nPyBullet throws the first {RESCORED_THROWS} held-out throws of each final policy again. "
         f"No miss differs between the engines by more than {gap:.0e} m. Data: [curves.csv](curves.csv), "
         "[best_so_far.csv](best_so_far.csv), [episodes.csv](episodes.csv)."
@@ -160,8 +165,13 @@ def _text(study: Study, sizes: dict[str, float], episodes: Episodes, held_out: d
 
 def _finer(task: Task, best: Record, seed: int) -> Record:
     finer = task.replace(controller={"dt": task.controller.dt / 4}, arm={"stops": task.stops})
-    result = score(finer, np.array(best["policy"]), best["throws"], seed)
-    return {"rms_m": result.rms_m, "interval_m": result.rms_interval_m, "mean_miss_m": result.mean_miss_m}
+    same = np.array(best["policy"])
+    again = polished(finer, same, best["throws"] // 20, derived_seed(seed, "finer"), 20)
+    scores = {key: score(finer, policy, best["throws"], seed) for key, policy in (("same", same), ("polished", again))}
+    return {
+        key: {"rms_m": found.rms_m, "interval_m": found.rms_interval_m, "mean_miss_m": found.mean_miss_m}
+        for key, found in scores.items()
+    }
 
 
 def _yardstick(study: Study, best: Record) -> str:
@@ -177,7 +187,9 @@ def _yardstick(study: Study, best: Record) -> str:
     if 4 * study.task.time_steps > MAX_TIME_STEPS:
         return text
     (finer,) = study.results("finer step", [Job("best-finer", partial(_finer, study.task, best, study.settings.seed))])
+    mean, rms = finer["same"]["mean_miss_m"], finer["same"]["rms_m"]
     return (
-        f"{text} At a quarter of the time step the same policy misses by {centimetres(finer)}, "
-        f"with a mean miss of {100 * finer['mean_miss_m']:+.1f} cm."
+        f"{text}\n\nAt a quarter of the time step the same knots miss by {centimetres(finer['same'])}: the aim is "
+        f"off by {100 * mean:+.1f} cm, and the spread about it is {100 * (rms**2 - mean**2) ** 0.5:.2f} cm. Polished "
+        f"at that step, the policy misses by {centimetres(finer['polished'])}."
     )

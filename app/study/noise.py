@@ -94,6 +94,7 @@ def run(study: Study) -> Section:
             f"best for {1000 * level[0]:g} ms": best[level]["policy"] for level in (by_jitter[i] for i in (1, 4, 5))
         }
         _timing(top[2], task, {"trained without noise": typical["without"]["policy"], **shown})
+        bottom[1].sharey(bottom[0])
         for axes, key in zip(bottom, gaps):
             _hand(axes, task, np.array(typical[key]["policy"]), f"Trained {key} noise")
         _gaps(bottom[2], gaps)
@@ -132,8 +133,8 @@ def _timing(axes: Axes, task: Task, policies: dict[str, list[float]]) -> None:
     for (name, policy), colour in zip(policies.items(), (palette.MUTED, "#e69f00", palette.HAND, "#009e73")):
         miss = _released(task, np.array(policy), offsets).miss
         axes.plot(1000 * task.controller.duration * offsets, 100 * miss, color=colour, label=name)
-    axes.set(title="Miss against release time", xlabel="late by, ms", ylabel="miss, cm", ylim=(-90, 40))
-    axes.legend(loc="lower center", frameon=True, edgecolor="none", framealpha=0.9)
+    axes.set(title="Miss against release time", xlabel="late by, ms", ylabel="miss, cm", ylim=(-70, 70))
+    axes.legend(loc="upper right")
 
 
 def _hand(axes: Axes, task: Task, policy: Array, title: str) -> None:
@@ -148,7 +149,6 @@ def _hand(axes: Axes, task: Task, policy: Array, title: str) -> None:
     axes.plot(dart.real, dart.imag, "--", color=palette.DART, lw=1.3, label="dart's parabola, run back")
     axes.plot(0, 0, "o", color=palette.DART)
     axes.set(title=title, xlabel="forward of release, cm", ylabel="above release, cm")
-    axes.set_aspect("equal", "datalim")
     axes.legend(loc="upper left")
 
 

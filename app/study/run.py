@@ -113,10 +113,11 @@ def _write_report(study: Study, sections: dict[str, Section]) -> list[Claim]:
         paragraphs += [
             "## The paper's claims",
             markdown_table(["Claim", "Measure", "Effect", "Verdict"], rows),
-            "A gain is reproduced if its ratio's interval lies below 1, and not reproduced if it lies above. "
-            f"“Does not help” is reproduced if the interval lies above {NEGLIGIBLE}, and not reproduced if it "
-            "lies below. An episode's learning error is the geometric mean of its held-out RMS miss at steps 1, 2, 3, "
-            "5, 7, 10, 20 and so on. Ratios are paired by seed. Data: [claims.csv](claims.csv).",
+            f"A gain is reproduced if its ratio's interval lies below {NEGLIGIBLE}, and not reproduced if it lies "
+            "above; for “does not help” it is the other way round. Ratios are paired by seed. An episode's learning "
+            "error is the geometric mean of its held-out RMS miss at steps 1, 2, 3, 5, 7, 10, 20 and so on. The error "
+            "of direction is 1 − cos of the angle to the true gradient. Unlike the squared error, it gives no credit "
+            "for just shrinking an estimate, which a step size would undo. Data: [claims.csv](claims.csv).",
         ]
     paragraphs += [sections[name].text for name in _REPORT_ORDER if name in sections]
     write_text(study.folder / "report.md", "\n\n".join(paragraphs) + "\n")

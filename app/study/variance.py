@@ -52,7 +52,9 @@ def run(study: Study) -> Section:
         for case, by_name in errors.items()
         if case.size == study.settings.samples
     }
-    found = ranking_claims("Squared gradient error at the start", squared["start", "noisy"], statistics.ratio_of_means)
+    truth, at_start = truths["start", "noisy"]["gradient"], errors[Case("start", "noisy", study.settings.samples)]
+    askew = {name: _direction_error(error + truth, np.array(truth)) for name, error in at_start.items()}
+    found = ranking_claims("Error of direction at the start", askew, statistics.ratio_of_means)
     for rule, release, claim in (
         (claims.gain, "fixed", "Noise-sum features help with a fixed release"),
         (claims.no_gain, "noisy", "Noise-sum features do not help with a noisy release"),
@@ -61,6 +63,11 @@ def run(study: Study) -> Section:
             ratio = statistics.ratio_of_means(*(squared[point, release][n] for n in ("surface, noise-sum", "baseline")))
             found.append(rule(claim, f"Squared gradient error at the {point}: noise-sum / baseline", ratio))
     return Section(_text(study, rows, squared), found)
+
+
+def _direction_error(gradients: Array, truth: Array) -> Array:
+    lengths = np.linalg.norm(gradients, axis=1) * np.linalg.norm(truth)
+    return 1 - gradients @ truth / np.where(lengths > 0, lengths, np.inf)
 
 
 def _measure(study: Study) -> tuple[dict[tuple[str, str], Record], Errors]:

@@ -9,10 +9,7 @@ from oche.models.errors import OcheError
 from oche.training.optimizers import Evidence, Optimizer
 
 LONGEST_STEP = 0.45
-_BOLD, _CAREFUL = (
-    0.04,
-    5.0,
-)  # damping over the mean squared miss: of the step that is thrown, and of the one kept
+_BOLD, _CAREFUL = 0.02, 5.0  # damping over the mean squared miss: of the step that is thrown, and of the one kept
 _MEMORY = 0.8  # the weight that earlier batches keep at each step
 _SETBACK = 2.5  # a mean squared miss that grows by this factor halves the trust radius
 _AVERAGING = 5.0  # the k-th iterate weighs about k to this power in the answer
