@@ -63,9 +63,7 @@ def _outfitted(chain: Chain, urdf: Path) -> Task:
         if tried[-1][0] < _FAIR_MISS:
             return task
     warnings.warn(
-        f"no first throw was found that reaches the board with {urdf}; edit the task by hand",
-        OcheWarning,
-        stacklevel=2,
+        f"no first throw was found that reaches the board with {urdf}; edit the task by hand", OcheWarning, stacklevel=2
     )
     return min(tried, key=lambda entry: entry[0])[1]
 
@@ -139,12 +137,7 @@ def _best_release(chain: Chain, distance: float, rise: float, duration: float) -
 
     behind = np.where(travel > 0, poses - chain.lower, chain.upper - poses) + 1e-9
     ahead = np.where(travel > 0, chain.upper - poses, poses - chain.lower) + 1e-9
-    limits = [
-        abs(travel) / behind,
-        0.3 * abs(travel) / ahead,
-        abs(travel) / 1.3,
-        torque / (0.7 * chain.effort),
-    ]
+    limits = [abs(travel) / behind, 0.3 * abs(travel) / ahead, abs(travel) / 1.3, torque / (0.7 * chain.effort)]
     strain = np.max(limits, axis=(0, 2)) + 10 * (np.linalg.svd(jacobian, compute_uv=False)[:, -1] < 1e-9)
     underarm = spans.sum(axis=1).imag < 0
     best = int(np.argmin(strain + 0.4 * underarm))

@@ -79,13 +79,7 @@ def _checked(task: object, policy: ArrayLike, throws: int, seed: int) -> tuple[A
 
 
 def throw(
-    task: Problem,
-    policy: ArrayLike,
-    throws: int,
-    *,
-    seed: int = 0,
-    engine: str = "pybullet",
-    workers: int = 1,
+    task: Problem, policy: ArrayLike, throws: int, *, seed: int = 0, engine: str = "pybullet", workers: int = 1
 ) -> History:
     """Throw `throws` darts and log every step. Throw i of a seed has the same noise whatever else changes."""
     checked = _checked(task, policy, throws, seed)

@@ -89,10 +89,7 @@ def scaling(task: oche.Task) -> None:
     for throws in (10_000, 100_000, 1_000_000):
         begun = time.perf_counter()
         oche.evaluate(task, task.initial_policy, throws, engine="compiled")
-        each, peak = (
-            (time.perf_counter() - begun) / throws,
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-        )
+        each, peak = (time.perf_counter() - begun) / throws, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         print(f"evaluate {throws:>9,} throws: {1e6 * each:.1f} µs a throw, peak memory {peak / 1024:.0f} MB")
 
 

@@ -51,10 +51,7 @@ def learn(task, seed, samples=100, **method):
     with warnings.catch_warnings(action="ignore"):
         result = oche.train(task, steps=MARKS[-1] // samples, samples=samples, seed=seed, engine="compiled", **method)
     policies = [result.policies[min(mark // samples, len(result.curve))] for mark in MARKS]
-    return {
-        "rms_m": [score(task, policy, HELD_OUT, 0).rms_m for policy in policies],
-        "diverged": bool(result.diverged),
-    }
+    return {"rms_m": [score(task, policy, HELD_OUT, 0).rms_m for policy in policies], "diverged": bool(result.diverged)}
 
 
 def main(wanted):
@@ -64,28 +61,18 @@ def main(wanted):
     with process_pool(2) as pool:
         for name in wanted or cases:
             task, method = cases[name]
-            works = [
-                partial(best_policy, task, 100, 0),
-                *(partial(learn, task, s, **method) for s in range(SEEDS)),
-            ]
+            works = [partial(best_policy, task, 100, 0), *(partial(learn, task, s, **method) for s in range(SEEDS))]
             found, *runs = (record for _, record in pool.map(perform, [Job("", work) for work in works]))
             best = score(task, np.array(found["policy"]), HELD_OUT, 0).rms_m
             ratios = np.array([run["rms_m"] for run in runs]) / best
             medians = [statistics.median(column).text() for column in ratios.T]
             rows.append(
-                [
-                    name,
-                    f"{100 * best:.1f}",
-                    *medians,
-                    f"{ratios[:, 0].max():.2f}",
-                    sum(r["diverged"] for r in runs),
-                ]
+                [name, f"{100 * best:.1f}", *medians, f"{ratios[:, 0].max():.2f}", sum(r["diverged"] for r in runs)]
             )
             print(*rows[-1], sep=" | ", file=sys.stderr)
     print(
         markdown_table(
-            ["Task", "Best, cm", *(f"After {mark:,}" for mark in MARKS), "Worst after 1,000", "Diverged"],
-            rows,
+            ["Task", "Best, cm", *(f"After {mark:,}" for mark in MARKS), "Worst after 1,000", "Diverged"], rows
         )
     )
 

@@ -105,20 +105,10 @@ GRIDS = {
     "pycma, fresh noise": (partial(pycma, False), _CMA),
     "MushroomRL REPS": (
         reps,
-        {
-            "covariance": ("full", "diagonal"),
-            "sigma": (0.1, 0.3),
-            "eps": (0.2, 0.5, 1.0),
-            "samples": (100, 400),
-        },
+        {"covariance": ("full", "diagonal"), "sigma": (0.1, 0.3), "eps": (0.2, 0.5, 1.0), "samples": (100, 400)},
     ),
     "MushroomRL PGPE": (
         pgpe,
-        {
-            "optimizer": ("adam", "adaptive"),
-            "sigma": (0.05, 0.15),
-            "rate": (0.003, 0.01, 0.03),
-            "samples": (100, 400),
-        },
+        {"optimizer": ("adam", "adaptive"), "sigma": (0.05, 0.15), "rate": (0.003, 0.01, 0.03), "samples": (100, 400)},
     ),
 }

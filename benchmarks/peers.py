@@ -70,10 +70,7 @@ def measure(folder):
 
         def results(jobs):
             return results_of(
-                jobs,
-                folder / "jobs",
-                runner,
-                lambda done, total: print(f"{done}/{total}", end="\r", file=sys.stderr),
+                jobs, folder / "jobs", runner, lambda done, total: print(f"{done}/{total}", end="\r", file=sys.stderr)
             )
 
         def errors(name, settings, seeds):

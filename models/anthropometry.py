@@ -90,11 +90,7 @@ def arm_urdf(sex: str, height: float, mass: float) -> str:
 
 
 def _attachment(parent: str, child: str, offset: float) -> list[str]:
-    return [
-        f'    <parent link="{parent}"/>',
-        f'    <child link="{child}"/>',
-        f'    <origin xyz="{offset:.12g} 0 0"/>',
-    ]
+    return [f'    <parent link="{parent}"/>', f'    <child link="{child}"/>', f'    <origin xyz="{offset:.12g} 0 0"/>']
 
 
 def _inertial(mass: float, centre: float, inertia: list[float]) -> list[str]:
@@ -111,11 +107,7 @@ def _inertial(mass: float, centre: float, inertia: list[float]) -> list[str]:
 def _limb(length: float, radius: float) -> list[str]:
     """A cylinder with a ball at each end."""
     ball = f'<sphere radius="{radius:.4g}"/>'
-    shapes = [
-        (0.0, ball),
-        (length / 2, f'<cylinder radius="{radius:.4g}" length="{length:.4g}"/>'),
-        (length, ball),
-    ]
+    shapes = [(0.0, ball), (length / 2, f'<cylinder radius="{radius:.4g}" length="{length:.4g}"/>'), (length, ball)]
     return [
         f'    <visual><origin xyz="{x:.4g} 0 0" rpy="0 1.5708 0"/><geometry>{shape}</geometry></visual>'
         for x, shape in shapes

@@ -91,11 +91,7 @@ class ControllerSettings(Section):
     knots: Annotated[int, PlainValidator(lambda value: whole("the number of knots", value, 1, MAX_KNOTS))] = 3
     duration: Annotated[float, _numbers(0.01, 10, "s", _MILLISECONDS)] = 0.2
     dt: Annotated[float, _numbers(1e-6, 0.1, "s", _MILLISECONDS)] = 0.002
-    initial_policy: Annotated[Any, _numbers(-1e9, 1e9, depth=2)] = (
-        (-0.3, -0.1, 0.1),
-        (2.3, 2.0, 1.3),
-        (0.6, 0.4, 0.0),
-    )
+    initial_policy: Annotated[Any, _numbers(-1e9, 1e9, depth=2)] = ((-0.3, -0.1, 0.1), (2.3, 2.0, 1.3), (0.6, 0.4, 0.0))
 
 
 class NoiseSettings(Section):

@@ -16,14 +16,7 @@ from oche.models.errors import OcheError
 from oche.models.files import PathLike, read_text, write_text
 from oche.models.limits import MAX_TASK_BYTES, MAX_TIME_STEPS, MAX_URDF_BYTES
 from oche.models.planar import planar_chain
-from oche.models.settings import (
-    SECTIONS,
-    ArmSettings,
-    BoardSettings,
-    ControllerSettings,
-    NoiseSettings,
-    validated,
-)
+from oche.models.settings import SECTIONS, ArmSettings, BoardSettings, ControllerSettings, NoiseSettings, validated
 from oche.models.stability import check_stability
 from oche.models.task_file import Sections, format_toml, known_sections, parse_toml
 from oche.models.urdf import parse_urdf

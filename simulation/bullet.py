@@ -78,11 +78,7 @@ class BulletArm:
         self.joints = [self.links[joint.child] for joint in chain.robot.joints if joint.axis is not None]
         # Each joint is born with a velocity motor that would swallow small torques.
         pybullet.setJointMotorControlArray(
-            self.body,
-            self.joints,
-            pybullet.VELOCITY_CONTROL,
-            forces=[0.0] * chain.joints,
-            physicsClientId=self._id,
+            self.body, self.joints, pybullet.VELOCITY_CONTROL, forces=[0.0] * chain.joints, physicsClientId=self._id
         )
         self.set_time_step(task.controller.dt)
         self.reset(task.start)

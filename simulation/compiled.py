@@ -43,8 +43,7 @@ def _constants(task: Task) -> tuple[Array, Array]:
 def run(task: Task, batch: Batch, logged: bool) -> Motion:
     joints, throws = task.chain.joints, len(batch.steps)
     motion = Motion(
-        np.empty((2, joints, throws)),
-        np.empty((CHANNELS, task.time_steps + 1 if logged else 0, joints, throws)),
+        np.empty((2, joints, throws)), np.empty((CHANNELS, task.time_steps + 1 if logged else 0, joints, throws))
     )
     table, matrices = _constants(task)
     arrays: list[Any] = [np.ascontiguousarray(array) for array in (*batch, *motion)]

@@ -171,12 +171,7 @@ def throw_all(
                 _coupled_noise(c, table, pivot_floor, u, noise, matrix, padded)
 
             for j in range(joints):
-                effort, lower, upper, stop = (
-                    table[EFFORT, j],
-                    table[LOWER, j],
-                    table[UPPER, j],
-                    table[STOP, j],
-                )
+                effort, lower, upper, stop = table[EFFORT, j], table[LOWER, j], table[UPPER, j], table[STOP, j]
                 for i in range(padded):
                     inside = min(max(q[j, i], lower), upper)
                     torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (inside - q[j, i])

@@ -62,10 +62,7 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(optimizer, task, tmp_path,
                 os.ftruncate(descriptor, 5)
                 raise OSError(errno.ENOSPC, "No space left on device")
 
-        with (
-            monkeypatch.context() as patch,
-            pytest.raises(oche.OcheError, match=r"cannot write.*No space left"),
-        ):
+        with monkeypatch.context() as patch, pytest.raises(oche.OcheError, match=r"cannot write.*No space left"):
             patch.setattr(os, "fsync", fsync)
             oche.train(task, out=folder, **how)
         oche.train(task, out=folder, resume=True, **how)

@@ -24,14 +24,7 @@ def test_init_train_evaluate_and_gradient_work_together(task, tmp_path):
     assert oche.Task.load(tmp_path / "task.toml") == task
     assert "already exists" in refusal("init", cwd=tmp_path)
 
-    how = {
-        "estimator": "weighted-surface",
-        "features": "noise-sum",
-        "k2": 2,
-        "steps": 2,
-        "samples": 30,
-        "seed": 4,
-    }
+    how = {"estimator": "weighted-surface", "features": "noise-sum", "k2": 2, "steps": 2, "samples": 30, "seed": 4}
     flags = [word for key, value in how.items() for word in (f"--{key}", value)]
     trained = answer("train", "--out", "[bold]run", "--config", "task.toml", *flags, cwd=tmp_path)
     assert (trained["policy"], trained["throws"]) == (oche.train(task, **how).policy.tolist(), 60)

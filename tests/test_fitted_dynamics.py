@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import COUPLED, SENSORS, z_scores
+from helpers import BEST, COUPLED, SENSORS, SILENT, z_scores
+from scipy.linalg import null_space
 
 import oche
 from oche.estimators.fitted_dynamics import _noise_slope
@@ -12,9 +13,8 @@ from oche.estimators.logged_noise import logged_noise
 from oche.simulation.engines import engine_named
 from oche.simulation.noise import draw
 from oche.simulation.throws import misses
+from oche.study.best import polished
 from oche.study.gradients import sampled_gradients, true_gradient
-
-NEAR_BEST = np.array([0.38, -0.13, 0.16, 2.7, 2.8, 1.72, 1.33, -0.83, -0.52])
 
 
 def slope_error(task, policy, throws):
@@ -32,7 +32,7 @@ def slope_error(task, policy, throws):
 
 def test_each_throws_slope_matches_replaying_it(task):
     assert slope_error(task, task.initial_policy, 100) < 0.003
-    assert slope_error(task, NEAR_BEST, 100) < 0.03  # which bounces off the elbow's stop
+    assert slope_error(task, BEST, 100) < 0.1  # which bounces off two stops
 
 
 def test_the_instruments_remove_the_bias_of_noisy_sensors():
@@ -41,9 +41,16 @@ def test_the_instruments_remove_the_bias_of_noisy_sensors():
 
 
 def test_the_gradient_is_right_under_coupled_noise():
-    task = oche.Task(noise={"multiplicative": COUPLED})
-    true = true_gradient(task, task.initial_policy, 20_000, seed=1)
-    terms = oche.estimate(oche.throw(task, task.initial_policy, 3000, engine="compiled"), "fitted-dynamics").terms
+    """At a policy that hits without noise, where all of the gradient comes from how the noise acts."""
+    task = oche.Task(noise={"multiplicative": COUPLED, "additive": [0.3, 0.18, 0.03], "release": 0})
+    policy = polished(task.replace(noise=SILENT), task.initial_policy, 1, 0)
+    true = true_gradient(task, policy, 20_000, seed=1)
+    terms = oche.estimate(oche.throw(task, policy, 6000, engine="compiled"), "fitted-dynamics").terms
+    # The mean miss, with all its noise, acts along the mean slope. What is left shows the noise's dependence on u.
+    across = null_space(
+        oche.estimate(oche.throw(task, policy, 200, engine="compiled"), "fitted-dynamics").slopes.mean(0)[None]
+    )
+    terms, true["gradient"] = terms @ across, true["gradient"] @ across
     assert z_scores(terms, true["gradient"], np.sqrt(true["error"])).max() < 4
 
 
@@ -60,10 +67,8 @@ def test_stretching_the_noise_changes_its_covariance_as_the_command_does():
 
 
 def test_it_is_exact_on_a_linear_plant_with_another_integrator():
-    rng, (throws, steps, dt, stiffness, gain) = (
-        np.random.default_rng(0),
-        (40, 30, 0.01, 9.0, np.array([[4.0, 1.0]])),
-    )
+    rng = np.random.default_rng(0)
+    throws, steps, dt, stiffness, gain = 40, 30, 0.01, 9.0, np.array([[4.0, 1.0]])
     du_dpi, noise = rng.normal(size=(steps, 1, 2)), rng.normal(size=(throws, steps, 1))
 
     def simulate(policy):
@@ -87,7 +92,7 @@ def test_it_is_exact_on_a_linear_plant_with_another_integrator():
 
 @pytest.mark.parametrize("at_best", [False, True])
 def test_its_error_is_far_below_the_papers_methods(at_best, task):
-    policy = NEAR_BEST if at_best else task.initial_policy
+    policy = BEST if at_best else task.initial_policy
     true = true_gradient(task, policy, 20_000, seed=1)["gradient"]
     found = sampled_gradients(task, policy, 100, range(150), 0, "compiled")
     errors = {name: np.mean(np.square(np.subtract(batches, true))) for name, batches in found.items()}

@@ -141,9 +141,6 @@ def test_history_values(folder, arrays, data):
 @given(CUTS, st.sampled_from([np.savez, np.savez_compressed]))
 def test_history_bytes(folder, cuts, save):
     cannon, buffer = oche.Cannon(), io.BytesIO()
-    save(
-        buffer,
-        **{k: v for k, v in vars(oche.throw(cannon, cannon.initial_policy, 6)).items() if v is not None},
-    )
+    save(buffer, **{k: v for k, v in vars(oche.throw(cannon, cannon.initial_policy, 6)).items() if v is not None})
     (folder / "log.npz").write_bytes(spliced(buffer.getvalue(), [(at, len(new), new) for at, _, new in cuts]))
     estimate_all(folder / "log.npz")

@@ -26,10 +26,7 @@ def test_it_passes_gymnasiums_checks_and_draws_the_throw():
 @pytest.mark.parametrize("noise", [{}, SENSORS | {"multiplicative": COUPLED}])
 def test_the_pd_law_makes_the_very_throws_of_oche_throw(noise):
     task = oche.Task(noise=noise)
-    env, history = (
-        gymnasium.make("oche/DartThrow-v0", task=task),
-        oche.throw(task, task.initial_policy, 4, seed=9),
-    )
+    env, history = gymnasium.make("oche/DartThrow-v0", task=task), oche.throw(task, task.initial_policy, 4, seed=9)
     for index in range(4):
         observation, _ = env.reset(seed=None if index else 9)
         for step in range(history.steps[index]):

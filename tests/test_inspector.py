@@ -14,8 +14,7 @@ from oche.training.run_folder import read_policy
 
 missing = [tool for tool in ("Xvfb", "xdotool") if not shutil.which(tool)]
 needs_screen = pytest.mark.skipif(
-    bool(missing) and not os.environ.get("CI"),
-    reason=f"a real window needs {' and '.join(missing)} installed",
+    bool(missing) and not os.environ.get("CI"), reason=f"a real window needs {' and '.join(missing)} installed"
 )
 
 

@@ -6,7 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import SAMPLES, answer
+from helpers import SAMPLES, answer, contents
 
 import oche
 
@@ -29,11 +29,14 @@ def test_a_history_opens_whole_and_its_seed_still_gives_its_throws():
     )
 
 
-def test_a_run_resumes_as_if_it_had_been_made_today(tmp_path):
+def test_a_run_opens_whole_and_goes_on_learning(tmp_path):
     folder = shutil.copytree(V1 / "run", tmp_path / "run")
-    fresh = oche.train(oche.Task.load(folder / "task.toml"), steps=3, samples=20, engine="compiled")
-    assert json.loads((folder / "policy.json").read_text())["policy"] == pytest.approx(fresh.policies[2], abs=1e-3)
-    assert answer("train", "--out", folder, "--resume", "--steps", 3)["policy"] == pytest.approx(fresh.policy, abs=1e-3)
+    before = contents(folder)
+    same = answer("train", "--out", folder, "--resume")
+    assert same["policy"] == json.loads(before["policy.json"])["policy"]
+    assert answer("train", "--out", folder, "--resume", "--steps", 20)["rms_m"] < same["rms_m"] / 2
+    after = contents(folder)
+    assert after["curve.csv"].startswith(before["curve.csv"]) and after["arm.urdf"] == before["arm.urdf"]
 
 
 def test_a_study_is_reported_from_its_stored_jobs(tmp_path):

@@ -54,14 +54,12 @@ def test_intervals_cover_the_truth_95_times_in_100(kind):
     [
         ((0.5, 0.4, 0.6), "reproduced", "not reproduced"),
         ((1, 0.8, 1.2), "inconclusive", "inconclusive"),
+        ((0.98, 0.97, 0.99), "not reproduced", "reproduced"),
         ((1.2, 1.1, 1.3), "not reproduced", "reproduced"),
     ],
 )
 def test_verdicts_follow_the_interval(ratio, gain, no_gain):
-    assert [rule("", "", Interval(*ratio)).verdict for rule in (claims.gain, claims.no_gain)] == [
-        gain,
-        no_gain,
-    ]
+    assert [rule("", "", Interval(*ratio)).verdict for rule in (claims.gain, claims.no_gain)] == [gain, no_gain]
 
 
 def test_the_cannons_optimum_is_stationary_and_depends_on_the_noise():
@@ -117,14 +115,7 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_it_loses_a_worker(study, 
     how = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**how) as cluster:
         process = start(
-            "study",
-            "--out",
-            tmp_path,
-            "--only",
-            "tuning,curves",
-            "--scheduler",
-            cluster.scheduler_address,
-            *SMALL,
+            "study", "--out", tmp_path, "--only", "tuning,curves", "--scheduler", cluster.scheduler_address, *SMALL
         )
         wait_for(lambda: len(list(tmp_path.glob("jobs/tuning*"))) > 5)
         psutil.Process(cluster.workers[0].pid).kill()

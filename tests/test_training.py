@@ -4,23 +4,23 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import SENSORS
+from helpers import BEST, SENSORS
 from scipy.optimize import minimize
 
 import oche
 from oche.estimators import ESTIMATORS, eligibility
 from oche.simulation.noise import derived_seed
-from oche.study.best import polished
 from oche.training.gauss_newton import damped_step
 from oche.training.optimizers import Adam, Ascent, Evidence
 
 
-def held_out(task, policy):
-    return oche.evaluate(task, policy, 3000, engine="compiled").rms_m
+def held_out(task, policy, throws=3000):
+    return oche.evaluate(task, policy, throws, engine="compiled").rms_m
 
 
-def learnt(task, seeds, **how):
-    return [held_out(task, oche.train(task, seed=seed, engine="compiled", **how).policy) for seed in range(seeds)]
+def learnt(task, seeds, throws=3000, **how):
+    policies = (oche.train(task, seed=seed, engine="compiled", **how).policy for seed in range(seeds))
+    return [held_out(task, policy, throws) for policy in policies]
 
 
 def test_ascent_is_capped_and_adam_starts_with_unit_steps():
@@ -54,11 +54,12 @@ def test_the_default_step_size_works(estimator, optimizer, task):
     assert np.median(learnt(task, 5, estimator=estimator, optimizer=optimizer, steps=30)) < 0.25
 
 
-@pytest.mark.parametrize(("noise", "steps", "median", "worst"), [({}, 10, 1.25, 2), (SENSORS, 30, 1.4, 2)])
-def test_the_default_method_comes_near_the_best_policy(noise, steps, median, worst):
+@pytest.mark.parametrize(("noise", "steps", "target"), [({}, 10, 1.25), ({}, 50, 1.12), (SENSORS, 30, 1.4)])
+def test_the_default_method_comes_near_the_best_policy(noise, steps, target):
+    """A sign test: with the median on the target, 9 or 10 of 10 seeds exceed it once in a hundred times."""
     task = oche.Task(noise=noise)
-    ratios = np.divide(learnt(task, 10, steps=steps), held_out(task, polished(task, task.initial_policy, 1000, 99)))
-    assert np.median(ratios) < median and ratios.max() < worst
+    ratios = np.divide(learnt(task, 10, 20_000, steps=steps), held_out(task, BEST, 20_000))
+    assert (ratios > target).sum() < 9 and ratios.max() < 2
 
 
 @pytest.mark.parametrize("estimator", ["weighted-surface", "pegasus", "fitted-dynamics"])

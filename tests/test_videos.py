@@ -98,10 +98,7 @@ def test_a_pybullet_without_numpy_draws_the_same(task, replays, monkeypatch):
     ("view", "suffix"), [(v, s) for v in VIEWS for s in (".png", ".gif") if (v, s) != ("plots", ".gif")]
 )
 def test_every_view_has_its_size_and_shows_something(view, suffix, task, run, tmp_path):
-    out, subject = (
-        tmp_path / f"out{suffix}",
-        Subject(task, read_policy(run / "policy.json", task), "Trained", run),
-    )
+    out, subject = tmp_path / f"out{suffix}", Subject(task, read_policy(run / "policy.json", task), "Trained", run)
     look = checked_look(out, "321x181", speed=1, fps=10, trails=True)
     render(subject, out, look, view, throws=None if view in ("throw", "plots") else 3)
     frames = [np.array(frame.convert("RGB")) for frame in ImageSequence.Iterator(Image.open(out))]
@@ -111,10 +108,7 @@ def test_every_view_has_its_size_and_shows_something(view, suffix, task, run, tm
 
 def noise_film(frames, size):
     rng = np.random.default_rng(0)
-    return Film(
-        frames,
-        (Image.fromarray(rng.integers(0, 255, (size[1], size[0], 3), np.uint8)) for _ in range(frames)),
-    )
+    return Film(frames, (Image.fromarray(rng.integers(0, 255, (size[1], size[0], 3), np.uint8)) for _ in range(frames)))
 
 
 def test_an_mp4_keeps_its_size_and_plays_in_browsers(tmp_path):

@@ -58,12 +58,7 @@ class Camera:
 
 
 def framing(
-    points: Array,
-    size: Size,
-    yaw: float,
-    pitch: float,
-    margins: tuple[float, float, float, float],
-    away: float = 1.9,
+    points: Array, size: Size, yaw: float, pitch: float, margins: tuple[float, float, float, float], away: float = 1.9
 ) -> Camera:
     """A camera that shows all `points` (n, 3), `away` times their extent from them.
 

@@ -60,12 +60,7 @@ def _window(news: Connection, show: Callable[[Callable[[], None]], None]) -> Non
 
 
 def _show(
-    task: Task,
-    trained: Array | None,
-    seed: int,
-    folder: Path,
-    seconds: float | None,
-    opened: Callable[[], None],
+    task: Task, trained: Array | None, seed: int, folder: Path, seconds: float | None, opened: Callable[[], None]
 ) -> None:
     from oche.videos.inspector import run_inspector
     from oche.videos.workbench import Workbench

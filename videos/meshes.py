@@ -49,10 +49,7 @@ def lathe(radius: Array, height: Array, tilt: Array, around: int = 28) -> Mesh:
 def cylinder(radius: float, length: float, around: int = 28) -> Mesh:
     side = np.repeat([-1.0, 1.0], 3)
     return lathe(
-        radius * np.array([0, 1, 1, 1, 1, 0.0]),
-        length / 2 * side,
-        np.pi / 2 * side * [1, 1, 0, 0, 1, 1],
-        around,
+        radius * np.array([0, 1, 1, 1, 1, 0.0]), length / 2 * side, np.pi / 2 * side * [1, 1, 0, 0, 1, 1], around
     )
 
 

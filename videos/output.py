@@ -15,18 +15,7 @@ from oche.models.files import atomic
 from oche.videos.look import MOST_FRAMES, Look
 
 # 4:2:0 H.264 with its index first is what browsers and slides play.
-_MP4 = [
-    "-c:v",
-    "libx264",
-    "-pix_fmt",
-    "yuv420p",
-    "-crf",
-    "18",
-    "-preset",
-    "veryfast",
-    "-movflags",
-    "+faststart",
-]
+_MP4 = ["-c:v", "libx264", "-pix_fmt", "yuv420p", "-crf", "18", "-preset", "veryfast", "-movflags", "+faststart"]
 _LOSSLESS = ["-c:v", "libx264rgb", "-qp", "0", "-preset", "ultrafast"]
 
 
@@ -71,19 +60,7 @@ def write_film(path: Path, film: Film, look: Look, progress: Callable[[int], Non
             _ffmpeg([*source, *_LOSSLESS, "-f", "nut", frames], raw())
             _ffmpeg(["-i", frames, "-vf", "palettegen", "-update", "1", colours])
             _ffmpeg(
-                [
-                    "-i",
-                    frames,
-                    "-i",
-                    colours,
-                    "-lavfi",
-                    "paletteuse=dither=none",
-                    "-loop",
-                    "0",
-                    "-f",
-                    "gif",
-                    target,
-                ]
+                ["-i", frames, "-i", colours, "-lavfi", "paletteuse=dither=none", "-loop", "0", "-f", "gif", target]
             )
 
 

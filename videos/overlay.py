@@ -26,11 +26,7 @@ def text_unit(image: Image.Image) -> float:
 
 
 def _paint(
-    image: Image.Image,
-    pixels: Array,
-    reach: float,
-    colour: str,
-    stroke: Callable[[ImageDraw.ImageDraw, Array], None],
+    image: Image.Image, pixels: Array, reach: float, colour: str, stroke: Callable[[ImageDraw.ImageDraw, Array], None]
 ) -> None:
     """Let `stroke` draw an oversized mask around the pixels, then shrink it and fill it with the colour."""
     corners = [pixels.min(axis=0) - reach - 1, pixels.max(axis=0) + reach + 2]

@@ -63,11 +63,7 @@ class Panel:
         for key, name, most in (
             ("additive", "additive noise (x)", 3.0),
             ("multiplicative", "multiplicative (x)", 2.999 / largest_share),
-            (
-                "release",
-                "release jitter (ms)",
-                1000 * max(0.15 * task.controller.duration, task.noise.release),
-            ),
+            ("release", "release jitter (ms)", 1000 * max(0.15 * task.controller.duration, task.noise.release)),
         ):
             self._add(name, 0, most, self._levels[key], partial(self._set_noise, key))
         for index, (value, scale) in enumerate(zip(bench.policy, task.policy_scale)):

@@ -9,15 +9,7 @@ from oche.models.chain import GRAVITY
 from oche.simulation.flight import parabola
 from oche.videos import overlay, palette
 from oche.videos.camera import Size
-from oche.videos.drawing import (
-    POSES,
-    BoardInset,
-    BoardView,
-    draw_flights,
-    draw_hand_path,
-    draw_poses,
-    stage_for,
-)
+from oche.videos.drawing import POSES, BoardInset, BoardView, draw_flights, draw_hand_path, draw_poses, stage_for
 from oche.videos.look import Look
 from oche.videos.replay import Replay
 from oche.videos.shots import Shots
@@ -84,11 +76,7 @@ def _close(shots: Shots, size: Size) -> Image.Image:
         velocity = (replay.flight[1] - replay.flight[0]) / step + 0.5j * GRAVITY * step
         earlier = np.linspace(0, -min(0.3 * reach / max(abs(velocity), 1e-9), replay.release_time), 30)
         overlay.line(
-            image,
-            stage.pixels(parabola(replay.flight[0], velocity, earlier)),
-            palette.DART,
-            0.09 * unit,
-            dashed=True,
+            image, stage.pixels(parabola(replay.flight[0], velocity, earlier)), palette.DART, 0.09 * unit, dashed=True
         )
     overlay.line(image, stage.pixels(replay.hand_path(np.inf)), palette.HAND, 0.13 * unit)
     for time in np.linspace(0, replay.release_time, POSES):
@@ -105,12 +93,7 @@ def _close(shots: Shots, size: Size) -> Image.Image:
     for row, (name, colour, dashed) in enumerate(keys):
         x, y = size[0] - 12.5 * unit, size[1] - (3.9 - 1.25 * row) * unit
         overlay.line(
-            image,
-            np.array([[x, y], [x + 1.8 * unit, y]]),
-            colour,
-            (0.09 if dashed else 0.13) * unit,
-            1,
-            dashed,
+            image, np.array([[x, y], [x + 1.8 * unit, y]]), colour, (0.09 if dashed else 0.13) * unit, 1, dashed
         )
         overlay.label(image, (x + 2.3 * unit, y), name, 0.8 * unit, anchor="lm")
     return image

@@ -60,12 +60,7 @@ def _plot_release(axes: Axes, task: Task, history: History, index: int) -> None:
         states = release_states(longer, history.policy, times, engine_named("pybullet"), seed, index)
         axes.plot(1000 * times, 100 * fly(task, *states).miss, style, color=colour, label=label)
     axes.axvspan(
-        1000 * (mean - jitter),
-        1000 * (mean + jitter),
-        color=palette.FAINT,
-        alpha=0.4,
-        lw=0,
-        label="release ± 1 σ",
+        1000 * (mean - jitter), 1000 * (mean + jitter), color=palette.FAINT, alpha=0.4, lw=0, label="release ± 1 σ"
     )
     axes.plot(1000 * released, 100 * miss, "o", color=palette.DART, label=f"this throw, {centimetres(miss, True)}")
     axes.set(title="miss against release time", xlabel="release time, ms", ylabel="miss, cm")

@@ -101,10 +101,7 @@ class Stage:
         rim = self.pixels(bull + 1j * ring_radii()["surround"] * np.array([-1, 1]))
         # Textures are sampled without filtering, so the face is painted about as large as it will appear.
         add_room(world, task, wall_height, int(np.clip(oversize * np.ptp(rim[:, 1]), 32, 1536)))
-        room, depths = (
-            Image.new("RGB", (width, height)),
-            np.empty((height * oversize, width * oversize), np.float32),
-        )
+        room, depths = Image.new("RGB", (width, height)), np.empty((height * oversize, width * oversize), np.float32)
         rows = max(_BAND_PIXELS // (width * oversize**2), 1)
         for top in range(0, height, rows):
             bottom = min(top + rows, height)

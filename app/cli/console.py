@@ -51,10 +51,7 @@ def resumable(command: str, folder: Path) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        print(
-            f"Interrupted. Go on with: oche {command} --out {shlex.quote(str(folder))} --resume",
-            file=sys.stderr,
-        )
+        print(f"Interrupted. Go on with: oche {command} --out {shlex.quote(str(folder))} --resume", file=sys.stderr)
         raise SystemExit(130) from None
 
 

@@ -57,11 +57,7 @@ def gradient(
     from oche.models.history import History
 
     result = estimate(History.load(file), estimator, **o.given(features=features, k2=k2, fit=fit))
-    values = {
-        "gradient": result.gradient,
-        "standard_error": result.standard_error,
-        "throws": len(result.terms),
-    }
+    values = {"gradient": result.gradient, "standard_error": result.standard_error, "throws": len(result.terms)}
     lines = [f"{'parameter':>9}  {'gradient':>12}  {'standard error':>14}"]
     lines += [f"{i:>9}  {g:>12.5g}  {e:>14.3g}" for i, (g, e) in enumerate(zip(result.gradient, result.standard_error))]
     if result.fit_quality is not None:

@@ -12,8 +12,7 @@ from oche.cli.console import progress_bar, report
 def render(
     out: Annotated[Path, Option(metavar="FILE", help="A .png, .mp4 or .gif to write.")],
     run: Annotated[
-        Path | None,
-        Argument(metavar="[RUN]", help="A run folder or a history. Without it: the initial policy."),
+        Path | None, Argument(metavar="[RUN]", help="A run folder or a history. Without it: the initial policy.")
     ] = None,
     view: Annotated[str, Option(metavar="NAME", help="throw, spread, compare, learning or plots.")] = "throw",
     camera: Annotated[str, Option(metavar="NAME", help="side, three-quarter or close.")] = "side",
@@ -66,8 +65,5 @@ def inspect(
     from oche.videos import display
 
     task, policy = o.task_and_policy(run, config)
-    seconds, seed = (
-        None if seconds is None else positive("seconds", seconds),
-        whole("seed", seed, 0, MAX_SEED),
-    )
-    display.inspect(task, policy if run else None, seed, run or Path(), seconds)
+    seconds = None if seconds is None else positive("seconds", seconds)
+    display.inspect(task, policy if run else None, whole("seed", seed, 0, MAX_SEED), run or Path(), seconds)

@@ -13,8 +13,7 @@ from oche.cli.console import progress_bar, report, resumable
 def study(
     out: Annotated[Path, Option(metavar="DIR", help="The study's folder: new, empty, or one to resume.")],
     only: Annotated[
-        str | None,
-        Option(metavar="PARTS", help="Some of cannon,tuning,curves,variance,noise.  [default: all]"),
+        str | None, Option(metavar="PARTS", help="Some of cannon,tuning,curves,variance,noise.  [default: all]")
     ] = None,
     episodes: Annotated[int | None, Option(metavar="N", help="For each method.  [default: 100]")] = None,
     steps: Annotated[int | None, Option(metavar="N", help="In an episode.  [default: 100]")] = None,

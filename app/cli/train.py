@@ -29,8 +29,7 @@ def train(
     out: _Out,
     estimator: Annotated[str | None, Option(metavar="NAME", help=f"{o.ESTIMATOR_NAMES} (default).")] = None,
     optimizer: Annotated[
-        str | None,
-        Option(metavar="NAME", help="ascent, adam or gauss-newton. The default suits the estimator."),
+        str | None, Option(metavar="NAME", help="ascent, adam or gauss-newton. The default suits the estimator.")
     ] = None,
     steps: o.Steps = None,
     samples: o.Samples = None,
@@ -85,12 +84,7 @@ def demo(
 
 
 def _train(
-    out: Path,
-    config: Path | None,
-    defaults: dict[str, Any],
-    asked: dict[str, Any],
-    workers: int,
-    resume: bool,
+    out: Path, config: Path | None, defaults: dict[str, Any], asked: dict[str, Any], workers: int, resume: bool
 ) -> _Trained:
     from oche import Task, evaluate
     from oche.throwing import HELD_OUT_THROWS
@@ -100,10 +94,8 @@ def _train(
     task, stored = Task(), {}
     if resume and (out / CHECKPOINT).exists():
         checkpoint = read_checkpoint(out)
-        task, stored = (
-            read_task(out) if (out / "task.toml").exists() else checkpoint.task,
-            checkpoint.settings,
-        )
+        task = read_task(out) if (out / "task.toml").exists() else checkpoint.task
+        stored = checkpoint.settings
         if any(
             str(asked.get(key, value)).lower() != value
             for key, value in stored.items()

@@ -81,10 +81,7 @@ def run(study: Study) -> Section:
         right.plot(np.degrees(_ANGLE_NOISES), 90 - np.degrees(optima[:, 0]), color=palette.HAND)
         right.plot(np.degrees(cannon.angle_noise), angle, "X", color=palette.DART, ms=10, mec="white")
         right.set(
-            title="Best angle against its noise",
-            xlabel="angle noise, degrees",
-            ylabel="angle, degrees",
-            xscale="log",
+            title="Best angle against its noise", xlabel="angle noise, degrees", ylabel="angle, degrees", xscale="log"
         )
         plain_log_ticks(right.xaxis)
         figure.legend(loc="outside lower center", ncols=4)
@@ -114,31 +111,19 @@ def run(study: Study) -> Section:
 
 
 def _contours(
-    axes: Axes,
-    cannon: Cannon,
-    best: Array,
-    speeds: tuple[float, float],
-    angles: tuple[float, float],
-    path: Array,
+    axes: Axes, cannon: Cannon, best: Array, speeds: tuple[float, float], angles: tuple[float, float], path: Array
 ) -> None:
     speed, angle = np.meshgrid(np.linspace(*speeds, 200), np.linspace(*angles, 200))
     squared = cannon.miss(np.dstack([np.radians(angle), speed])) ** 2
     lines = axes.contour(speed, angle, squared, [100, 400, 1600, 3600, 6400], colors="#aab4bd", linewidths=0.8)
     axes.clabel(lines, fontsize=8, fmt="%d")
     axes.plot(
-        noise_free_speed(cannon, np.radians(angle[:, 0])),
-        angle[:, 0],
-        color=palette.INK,
-        label="hits without noise",
+        noise_free_speed(cannon, np.radians(angle[:, 0])), angle[:, 0], color=palette.INK, label="hits without noise"
     )
     axes.plot(path[:, 1], np.degrees(path[:, 0]), ".-", color=palette.HAND, lw=1, ms=3, label="learning")
     axes.plot(best[1], np.degrees(best[0]), "X", color=palette.DART, ms=10, mec="white", label="optimum under noise")
     axes.set(
-        title="Squared miss without noise, m²",
-        xlabel="speed, m/s",
-        ylabel="angle, degrees",
-        xlim=speeds,
-        ylim=angles,
+        title="Squared miss without noise, m²", xlabel="speed, m/s", ylabel="angle, degrees", xlim=speeds, ylim=angles
     )
     axes.grid(False)
 

@@ -67,14 +67,7 @@ def _write_tables(
         ("best_so_far.csv", "mean_best_response_m2", so_far, range(1, steps + 1)),
     ):
         rows = [
-            {
-                "estimator": name,
-                "step": step,
-                "throws": step * samples,
-                column: value,
-                "low": low,
-                "high": high,
-            }
+            {"estimator": name, "step": step, "throws": step * samples, column: value, "low": low, "high": high}
             for name, curve in curves.items()
             for step, value, low, high in zip(marks, *curve)
         ]
@@ -99,10 +92,7 @@ def _draw(
     study: Study, episodes: Episodes, held_out: dict[str, Interval], so_far: dict[str, Interval], best: float
 ) -> None:
     settings = study.settings
-    steps, throws = (
-        np.arange(1, settings.steps + 1),
-        settings.samples * np.array(scored_steps(settings.steps)[1:]),
-    )
+    steps, throws = np.arange(1, settings.steps + 1), settings.samples * np.array(scored_steps(settings.steps)[1:])
     with chart(study.folder / "curves.png", (1760, 840)) as figure:
         left, right = figure.subplots(1, 2)
         for name in METHODS:
@@ -116,12 +106,7 @@ def _draw(
             right.plot(throws, value, label=f"{label(name)}, {diverged} diverged", **style)
             right.fill_between(throws, low, high, **band)
         right.axhline(100 * best, color=palette.DART, lw=1, ls=":", label="best policy, found offline")
-        left.set(
-            title="Best response so far, as in the paper",
-            xlabel="step",
-            ylabel="mean response, m²",
-            yscale="log",
-        )
+        left.set(title="Best response so far, as in the paper", xlabel="step", ylabel="mean response, m²", yscale="log")
         right.set(title="Held-out error", xlabel="throws", ylabel="median RMS miss, cm", xscale="log", yscale="log")
         for axis in (left.yaxis, right.xaxis, right.yaxis):
             plain_log_ticks(axis)
@@ -158,7 +143,7 @@ def _text(study: Study, sizes: dict[str, float], episodes: Episodes, held_out: d
         "above all the few scenarios of PEGASUS.\n\n"
         + markdown_table(["Method", "Step size", *header], rows)
         + f"\n\nPyBullet throws the first {RESCORED_THROWS} held-out throws of each final policy again. "
-        f"No miss differs between the engines by more than {gap:.0e} m. Data: [curves.csv](curves.csv), "
+        f"The largest difference of a miss between the engines is {gap:.0e} m. Data: [curves.csv](curves.csv), "
         "[best_so_far.csv](best_so_far.csv), [episodes.csv](episodes.csv)."
     )
 

@@ -80,8 +80,7 @@ def run(study: Study) -> Section:
     gaps = {key: np.array([pair[key]["gap_m"] for pair in pairs]) for key in ("with", "without")}
     write_table(study.folder / "noise.csv", list(rows.values()))
     write_table(
-        study.folder / "hand_path.csv",
-        [{"gap_with_noise_m": a, "gap_without_m": b} for a, b in zip(*gaps.values())],
+        study.folder / "hand_path.csv", [{"gap_with_noise_m": a, "gap_without_m": b} for a, b in zip(*gaps.values())]
     )
 
     # The pair to draw is the one whose policy without noise is typical.
@@ -141,10 +140,7 @@ def _hand(axes: Axes, task: Task, policy: Array, title: str) -> None:
     hand, dart = _paths(task, policy, 2 * _WINDOW)
     hand, dart = 100 * (hand - hand[-1]), 100 * (dart - hand[-1])
     axes.plot(
-        hand.real,
-        hand.imag,
-        color=palette.HAND,
-        label=f"hand, last {2000 * _WINDOW * task.controller.duration:g} ms",
+        hand.real, hand.imag, color=palette.HAND, label=f"hand, last {2000 * _WINDOW * task.controller.duration:g} ms"
     )
     axes.plot(dart.real, dart.imag, "--", color=palette.DART, lw=1.3, label="dart's parabola, run back")
     axes.plot(0, 0, "o", color=palette.DART)

@@ -59,12 +59,7 @@ def run_study(
         parts = [name for name in PARTS if name in parts or name in finished]  # the report keeps finished parts
 
         def note_progress(finished: list[str]) -> None:
-            manifest = {
-                "settings": asdict(settings),
-                "parts": parts,
-                "finished": finished,
-                "task": task_record(task),
-            }
+            manifest = {"settings": asdict(settings), "parts": parts, "finished": finished, "task": task_record(task)}
             write_record(folder / MANIFEST, FORMAT_VERSION, manifest)
 
         def results(heading: str, jobs: Sequence[Job]) -> list[Record]:
@@ -80,10 +75,7 @@ def run_study(
 def _read_manifest(folder: Path) -> dict[str, Any]:
     record = read_record(folder / MANIFEST, FORMAT_VERSION, ("settings", "parts", "finished", "task"))
     with refusing_damage(folder / MANIFEST):
-        return record | {
-            "task": Task.from_text(**record["task"]),
-            "settings": asdict(Settings(**record["settings"])),
-        }
+        return record | {"task": Task.from_text(**record["task"]), "settings": asdict(Settings(**record["settings"]))}
 
 
 def _write_report(study: Study, sections: dict[str, Section]) -> list[Claim]:
@@ -102,12 +94,7 @@ def _write_report(study: Study, sections: dict[str, Section]) -> list[Claim]:
     ]
     if claims:
         rows = [
-            [
-                c.claim,
-                c.measure,
-                f"{c.effect:.2f} (exact)" if c.low == c.high else Interval(*c[2:5]).text(),
-                c.verdict,
-            ]
+            [c.claim, c.measure, f"{c.effect:.2f} (exact)" if c.low == c.high else Interval(*c[2:5]).text(), c.verdict]
             for c in claims
         ]
         paragraphs += [

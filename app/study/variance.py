@@ -89,10 +89,7 @@ def _measure(study: Study) -> tuple[dict[tuple[str, str], Record], Errors]:
             batches = range(first, min(first + _BATCHES_A_JOB, count))
             cases.append(case)
             jobs.append(
-                Job(
-                    "variance-{}-{}-{}-{}".format(*case, first),
-                    partial(work, batches, settings.seed, settings.engine),
-                )
+                Job("variance-{}-{}-{}-{}".format(*case, first), partial(work, batches, settings.seed, settings.engine))
             )
     records = study.results("variance", jobs)
     return truths, {
@@ -141,11 +138,7 @@ def _draw(study: Study, rows: list[dict[str, Any]]) -> None:
             if point != "best":
                 truth = line[0]["squared_gradient"]
                 axes.axhline(
-                    truth,
-                    color=palette.DART,
-                    lw=1,
-                    ls=":",
-                    label="the gradient itself" if point == "start" else None,
+                    truth, color=palette.DART, lw=1, ls=":", label="the gradient itself" if point == "start" else None
                 )
             axes.set(title=title, xlabel="throws in a batch", xscale="log", yscale="log")
             plain_log_ticks(axes.xaxis)

@@ -24,12 +24,7 @@ def write_curve(
                 throws, rms, [[rms - 100 * low], [100 * high - rms]], fmt="o", color=palette.DART, label=label
             )
             axes.annotate(
-                f"{rms:.1f} cm",
-                (throws, rms),
-                (8, 0),
-                textcoords="offset points",
-                color=palette.DART,
-                va="center",
+                f"{rms:.1f} cm", (throws, rms), (8, 0), textcoords="offset points", color=palette.DART, va="center"
             )
         axes.set(title=title, xlabel="throws", ylabel="RMS miss, cm", yscale="log")
         axes.set_xlim(right=1.11 * max(spent[-1], 1))

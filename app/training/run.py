@@ -99,13 +99,7 @@ def _kept_in(folder: Path, resume: bool, settings: dict[str, Any], training: Tra
     with owned_folder(folder, CHECKPOINT, resume) as begun_before:
         if begun_before:
             stored = read_checkpoint(folder)
-            check_same(
-                folder,
-                stored.settings,
-                {**settings, "steps": stored.settings.get("steps")},
-                stored.task,
-                task,
-            )
+            check_same(folder, stored.settings, {**settings, "steps": stored.settings.get("steps")}, stored.task, task)
             with refusing_damage(folder / CHECKPOINT):
                 training.restore(stored.state)
             if len(training.curve) > settings["steps"]:

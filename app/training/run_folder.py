@@ -15,18 +15,7 @@ from oche.training.loop import Step, Training
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.json"
-_SETTINGS = {
-    "estimator",
-    "optimizer",
-    "step_size",
-    "features",
-    "k2",
-    "fit",
-    "steps",
-    "samples",
-    "seed",
-    "engine",
-}
+_SETTINGS = {"estimator", "optimizer", "step_size", "features", "k2", "fit", "steps", "samples", "seed", "engine"}
 
 
 @dataclass(frozen=True)
