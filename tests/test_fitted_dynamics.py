@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import BEST, COUPLED, SENSORS, SILENT, z_scores
-from scipy.linalg import null_space
+from helpers import BEST, COUPLED, SENSORS, z_scores
 
 import oche
 from oche.estimators.fitted_dynamics import _noise_slope
@@ -13,7 +12,6 @@ from oche.estimators.logged_noise import logged_noise
 from oche.simulation.engines import engine_named
 from oche.simulation.noise import draw
 from oche.simulation.throws import misses
-from oche.study.best import polished
 from oche.study.gradients import sampled_gradients, true_gradient
 
 
@@ -40,18 +38,21 @@ def test_the_instruments_remove_the_bias_of_noisy_sensors():
     assert slope_error(task, task.initial_policy, 3000) < 0.005
 
 
-def test_the_gradient_is_right_under_coupled_noise():
-    """At a policy that hits without noise, where all of the gradient comes from how the noise acts."""
-    task = oche.Task(noise={"multiplicative": COUPLED, "additive": [0.3, 0.18, 0.03], "release": 0})
-    policy = polished(task.replace(noise=SILENT), task.initial_policy, 1, 0)
-    true = true_gradient(task, policy, 20_000, seed=1)
-    terms = oche.estimate(oche.throw(task, policy, 6000, engine="compiled"), "fitted-dynamics").terms
-    # The mean miss, with all its noise, acts along the mean slope. What is left shows the noise's dependence on u.
-    across = null_space(
-        oche.estimate(oche.throw(task, policy, 200, engine="compiled"), "fitted-dynamics").slopes.mean(0)[None]
-    )
-    terms, true["gradient"] = terms @ across, true["gradient"] @ across
-    assert z_scores(terms, true["gradient"], np.sqrt(true["error"])).max() < 4
+@pytest.mark.parametrize("c", [COUPLED, [np.diag(row) for row in 0.3 * np.eye(3)]], ids=["coupled", "independent"])
+def test_it_finds_the_gradient_that_comes_from_the_noise_alone(c):
+    """Three free masses under a constant push u. The mean miss is zero, so E[miss²] = steps·wᵀΣ(u)w."""
+    rng, c, throws, steps = np.random.default_rng(0), np.array(c), 60_000, 5
+    u, w = np.array([2.0, -1.0, 3.0]), np.array([1.0, -2.0, 1.5])
+    noise = rng.normal(size=(throws, steps, len(c))) @ (c @ u) + 0.1 * rng.normal(size=(throws, steps, 3))
+    qd = np.concatenate([np.zeros((throws, 1, 3)), np.cumsum(u + noise, axis=1)], axis=1)
+    log = oche.History(
+        dt=1, steps=[steps] * throws, release_time=[steps] * throws, q=np.cumsum(qd, axis=1), qd=qd, noise=noise,
+        u=np.tile(u, (throws, steps, 1)), du_dpi=[np.eye(3)] * steps, gain=np.zeros((3, 6)), noise_c=c,
+        noise_sigma0=0.01 * np.eye(3), miss=noise.sum(axis=1) @ w, dmiss_dx=[[0, 0, 0, *w]] * throws,
+    )  # fmt: skip
+    terms = oche.estimate(log, "fitted-dynamics").terms
+    assert z_scores(terms, -2 * steps * (w @ c @ u) @ (w @ c)).max() < 4
+    assert z_scores(terms).max() > 10
 
 
 def test_stretching_the_noise_changes_its_covariance_as_the_command_does():
