@@ -58,7 +58,7 @@ def test_the_default_step_size_works(estimator, optimizer, task):
 def test_the_default_method_comes_near_the_best_policy(noise, steps, target):
     """A sign test: with the median on the target, 9 or 10 of 10 seeds exceed it once in a hundred times."""
     task = oche.Task(noise=noise)
-    ratios = np.divide(learnt(task, 10, 20_000, steps=steps), held_out(task, BEST, 20_000))
+    ratios = np.divide(learnt(task, 10, 100_000, steps=steps), held_out(task, BEST, 100_000))
     assert (ratios > target).sum() < 9 and ratios.max() < 2
 
 
