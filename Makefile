@@ -7,11 +7,12 @@ OCHE := $(BIN)/oche
 SOURCES := $(sort $(wildcard app/*.py app/*/*.py models/*.py models/assets/* simulation/*.py estimators/*.py videos/*.py))
 STAMP := $(VENV)/installed-$(firstword $(shell echo $(SOURCES) | cat - pyproject.toml | cksum))
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+into = --out $(1) $(if $(wildcard $(1)/*.json),--resume)
 
 .PHONY: demo test lint install dev benchmarks study gallery clean
 
 demo: install
-	$(OCHE) demo --out runs/demo --resume
+	$(OCHE) demo $(call into,runs/demo)
 
 test: dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
@@ -42,12 +43,12 @@ benchmarks: dev
 	$(BIN)/python benchmarks/commands.py
 
 study: install
-	$(OCHE) study --out runs/study --resume
+	$(OCHE) study $(call into,runs/study)
 	cp runs/study/*.csv runs/study/*.png runs/study/report.md docs/study/
 
 # The screenshot needs Xvfb and xdotool.
 gallery: dev
-	$(OCHE) train --out runs/gallery --resume
+	$(OCHE) train $(call into,runs/gallery)
 	$(OCHE) render runs/gallery --force --out videos/gallery/figure4.png
 	$(OCHE) render runs/gallery --force --out videos/gallery/throw.gif --trails --size 880x520
 	$(OCHE) render runs/gallery --force --out videos/gallery/before-and-after.mp4 --view compare --trails --size 1600x640

@@ -37,6 +37,8 @@ class DartThrowEnv(gymnasium.Env[Array, Array]):
     def __init__(self, task: Task | None = None, render_mode: str | None = None) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise OcheError(f"unknown render_mode {render_mode!r}; the only one is 'rgb_array'")
+        if not isinstance(task, Task | None):
+            raise OcheError(f"task must be an oche.Task, such as oche.Task.load(path), not {type(task).__name__}")
         self.task = task = Task() if task is None else task
         self.render_mode = render_mode
         ample = 3 * torque_scale(task.chain, task.start, task.controller.duration)

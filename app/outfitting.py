@@ -13,6 +13,7 @@ from oche.models.errors import OcheError, OcheWarning
 from oche.models.files import read_text
 from oche.models.limits import MAX_TIME_STEPS, MAX_URDF_BYTES
 from oche.models.planar import planar_chain
+from oche.models.settings import DEGREES
 from oche.models.stability import worst_load
 from oche.models.task import Task
 from oche.models.urdf import parse_urdf
@@ -35,6 +36,8 @@ class _Swing(NamedTuple):
     travel: Array
     duration: float
     distance: float
+    obstacle: str
+    """What that strain comes from."""
 
 
 def task_for_arm(urdf: Path, tip: str | None = None) -> Task:
@@ -47,25 +50,48 @@ def task_for_arm(urdf: Path, tip: str | None = None) -> Task:
 
 def _outfitted(chain: Chain, urdf: Path) -> Task:
     """The regulation distance if the arm can throw that far, else the farthest of some nearer boards."""
-    human, length = Task(), float(abs(chain.spans).sum())
-    if length < 0.01:
-        raise OcheError(f"the tip {chain.tip!r} is within 1 cm of the first joint, so the arm cannot throw")
-    size = length / human.chain.reach
+    _check_plausible(chain)
+    human = Task()
+    size = chain.length / human.chain.length
     rise = (human.board.height - human.arm.base_height) * min(size, 1)
     farthest = human.board.distance * (1 if 0.6 < size < 1.8 else size)
     tried = []
     for share in (1, 0.7, 0.5, 0.35):
-        distance = float(_rounded(max(share * farthest, chain.reach + 0.2 * length)))
+        span = max(share * farthest, 1.2 * chain.length)
+        distance = max(round(chain.origin.real + float(_rounded(span)), 3), 0.01)
         durations = _rounded(human.controller.duration * np.sqrt(size) * np.array([1, 1.5, 0.7, 2.2]), 2)
         swings = [_best_release(chain, distance, rise, float(duration)) for duration in durations]
-        task = _task_for_swing(chain, urdf, human, min(swings, key=lambda swing: max(swing.strain, 1)), rise)
-        tried.append((evaluate(task, task.initial_policy, 40).rms_m / distance, task))
+        swing = min(swings, key=lambda swing: max(swing.strain, 1))
+        task = _task_for_swing(chain, urdf, human, swing, rise)
+        tried.append((evaluate(task, task.initial_policy, 40, engine=_quicker_engine(task)).rms_m / span, task))
         if tried[-1][0] < _FAIR_MISS:
             return task
-    warnings.warn(
-        f"no first throw was found that reaches the board with {urdf}; edit the task by hand", OcheWarning, stacklevel=2
-    )
+    _warn(f"no first throw of {urdf} was found that reaches the board; the main limit is {swing.obstacle}")
     return min(tried, key=lambda entry: entry[0])[1]
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, OcheWarning, stacklevel=2)
+
+
+def _check_plausible(chain: Chain) -> None:
+    if chain.length < 0.01:
+        raise OcheError(f"the tip {chain.tip!r} is within 1 cm of the first joint, so the arm cannot throw")
+    if chain.length > 10:
+        raise OcheError(f"the arm is {chain.length:.3g} m long; it looks like centimetres or millimetres, not metres")
+    if abs(chain.spans[-1]) < 1e-6:
+        _warn(
+            f"the tip {chain.tip!r} lies on the axis of joint {chain.names[-1]!r}, which therefore cannot move the "
+            "dart; add a link on a fixed joint where the dart is held"
+        )
+    for name, widest in zip(chain.names, np.maximum(abs(chain.lower), abs(chain.upper))):
+        if 15 <= widest <= 360:
+            _warn(f"joint {name!r} has a limit of {widest:g}; it looks like {DEGREES}")
+
+
+def _quicker_engine(task: Task) -> str:
+    """Compiling pays only where strong damping has made the time step tiny."""
+    return "compiled" if task.time_steps > 600 else "pybullet"
 
 
 def _task_for_swing(chain: Chain, urdf: Path, human: Task, swing: _Swing, rise: float) -> Task:
@@ -113,8 +139,8 @@ def _aimed(task: Task, swing: _Swing) -> Array:
     weights = np.array([1, swing.duration / 2])[:, None, None]
 
     def residuals(policy: Array, aim: float) -> Array:
-        states = release_states(task, policy, times, engine_named("pybullet"))
-        miss = fly(task, *states).miss[-1] / swing.distance
+        states = release_states(task, policy, times, engine_named(_quicker_engine(task)))
+        miss = fly(task, *states).miss[-1] / (swing.distance - task.shoulder.real)
         return np.r_[(weights * (states - wanted)).ravel(), 0.03 * (policy - task.initial_policy), aim * miss]
 
     policy = task.initial_policy
@@ -130,18 +156,28 @@ def _best_release(chain: Chain, distance: float, rise: float, duration: float) -
     drop = np.maximum(offset.real * np.tan(_LAUNCH) - offset.imag, 0.1 * offset.real)
     velocity = offset.real * np.sqrt(GRAVITY / (2 * drop)) * (1 + 1j * np.tan(_LAUNCH))
     jacobian = np.stack([chain.per_joint(-spans.imag), chain.per_joint(spans.real)], axis=1)
-    speeds = np.linalg.pinv(jacobian) @ np.column_stack([velocity.real, velocity.imag])[..., None]
+    wanted = np.column_stack([velocity.real, velocity.imag])[..., None]
+    speeds = np.linalg.pinv(jacobian) @ wanted
+    astray = np.linalg.norm(jacobian @ speeds - wanted, axis=(1, 2)) / abs(velocity)  # if one joint alone moves the tip
     travel = speeds[..., 0] * duration / 2
     ends = np.array([poses - travel, poses])
     torque = abs((chain.mass_matrix(ends) @ speeds)[..., 0] / duration + chain.gravity_torque(ends)).max(axis=0)
 
     behind = np.where(travel > 0, poses - chain.lower, chain.upper - poses) + 1e-9
     ahead = np.where(travel > 0, chain.upper - poses, poses - chain.lower) + 1e-9
-    limits = [abs(travel) / behind, 0.3 * abs(travel) / ahead, abs(travel) / 1.3, torque / (0.7 * chain.effort)]
-    strain = np.max(limits, axis=(0, 2)) + 10 * (np.linalg.svd(jacobian, compute_uv=False)[:, -1] < 1e-9)
+    limits = {
+        "range": abs(travel) * np.maximum(1 / behind, 0.3 / ahead),
+        "speed": abs(travel) / 1.3,
+        "effort": torque / (0.7 * chain.effort),
+        "damping": chain.damping * abs(speeds[..., 0]) / (0.7 * chain.effort),
+    }
+    shares = np.stack(list(limits.values()), axis=1)
+    strain = shares.max(axis=(1, 2)) + 10 * astray
     underarm = spans.sum(axis=1).imag < 0
     best = int(np.argmin(strain + 0.4 * underarm))
     start = np.clip(
         (poses[best] - travel[best]).round(3), np.maximum(chain.lower, -6.28), np.minimum(chain.upper, 6.28)
     )
-    return _Swing(float(strain[best]), start, np.clip(travel[best], -2, 2), duration, distance)
+    kind, joint = divmod(int(shares[best].argmax()), chain.joints)
+    obstacle = f"the {list(limits)[kind]} of joint {chain.names[joint]!r}"
+    return _Swing(float(strain[best]), start, np.clip(travel[best], -2, 2), duration, distance, obstacle)

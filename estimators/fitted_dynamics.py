@@ -26,7 +26,7 @@ def fitted_dynamics(history: History, options: Options) -> Estimate:
         -2 * history.miss[:, None] * slopes,
         slopes=slopes,
         fit_quality=model.quality,
-        doubts=_doubts(model, len(slopes)),
+        doubts=log.doubts() + _doubts(history, model),
     )
 
 
@@ -76,12 +76,22 @@ def _miss_slopes(history: History, log: LoggedNoise, model: LocalModel, lengths:
     return by_command.reshape(-1, throws).T @ log.du_dpi.reshape(steps * joints, -1)
 
 
-def _doubts(model: LocalModel, throws: int) -> tuple[str, ...]:
+def _follows_gain(history: History) -> bool:
+    """Under one policy, the throws' commands differ by −K times their states' difference."""
+    early = np.s_[:, : history.steps.min() : 10]
+    u, fed_back = history.u[early], np.concatenate([history.q[early], history.qd[early]], axis=2) @ history.gain.T
+    spread, residual = (np.std(values, axis=0).sum() for values in (u, u + fed_back))
+    return not residual > 0.5 * spread + 1e-5 * abs(u).mean(axis=0).sum()
+
+
+def _doubts(history: History, model: LocalModel) -> tuple[str, ...]:
     causes = []
     if model.quality < LOW_QUALITY:
         causes.append(f"the fit's quality is low: it explains under {LOW_QUALITY:.0%} of how the throws differ")
-    if throws < _FEW_THROWS:
+    if len(history.steps) < _FEW_THROWS:
         causes.append(f"fewer than {_FEW_THROWS} throws cannot show how the dynamics change along the throw")
     if model.drift > _LARGE_DRIFT:
         causes.append("'qd' is not the rate of 'q' at this 'dt'")
+    if not _follows_gain(history):
+        causes.append("'u' does not follow u = K(x* − x) with 'gain' as K; check its sign and size")
     return tuple(f"fitted-dynamics may be biased: {cause}" for cause in causes)

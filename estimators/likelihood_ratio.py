@@ -4,7 +4,7 @@ import numpy as np
 
 from oche.estimators.eligibility import total_eligibility
 from oche.estimators.features import FeatureMap, checked_features, constant
-from oche.estimators.logged_noise import logged_noise
+from oche.estimators.logged_noise import LoggedNoise, logged_noise
 from oche.estimators.options import Options
 from oche.estimators.result import Estimate
 from oche.models.arrays import Array
@@ -16,8 +16,8 @@ _RIDGE = 1e-12  # on the scaled normal equations; makes features that repeat eac
 
 def reinforce(history: History, options: Options) -> Estimate:
     """The mean of E(h)·F(h) (eq. 5)."""
-    eligibility = total_eligibility(logged_noise(history, "response"))
-    return Estimate(eligibility * history.response[:, None], doubts=_doubts(history))
+    log = logged_noise(history, "response")
+    return Estimate(total_eligibility(log) * history.response[:, None], doubts=_doubts(history, log))
 
 
 def baseline(history: History, options: Options) -> Estimate:
@@ -31,7 +31,8 @@ def surface(history: History, options: Options) -> Estimate:
 
 
 def _corrected(history: History, feature_map: FeatureMap, fit: str) -> Estimate:
-    eligibility = total_eligibility(logged_noise(history, "response"))
+    log = logged_noise(history, "response")
+    eligibility = total_eligibility(log)
     values, slope = checked_features(feature_map, history)
     throws, count = values.shape
     if throws <= count:
@@ -39,7 +40,7 @@ def _corrected(history: History, feature_map: FeatureMap, fit: str) -> Estimate:
     plain = eligibility * history.response[:, None]
     controls = eligibility[:, :, None] * values[:, None, :] - slope
     weights = fit_weights(controls, plain, leave_one_out=fit == "leave-one-out")
-    return Estimate(plain - (controls @ weights)[..., 0], doubts=_doubts(history))
+    return Estimate(plain - (controls @ weights)[..., 0], doubts=_doubts(history, log))
 
 
 def fit_weights(controls: Array, plain: Array, leave_one_out: bool) -> Array:
@@ -58,7 +59,7 @@ def fit_weights(controls: Array, plain: Array, leave_one_out: bool) -> Array:
     return np.linalg.solve(a / scale / scale.T + _RIDGE * np.eye(len(scale)), b / scale) / scale
 
 
-def _doubts(history: History) -> tuple[str, ...]:
+def _doubts(history: History, log: LoggedNoise) -> tuple[str, ...]:
     if np.ptp(history.response) == 0:
         return ("all throws have the same response, so they say nothing about the gradient",)
-    return ()
+    return log.doubts()

@@ -11,6 +11,7 @@ from oche.models.errors import OcheError
 from oche.models.history import History
 
 KEYS = ("steps", "u", "noise", "du_dpi", "noise_c", "noise_sigma0")
+_CHECKED_DRAWS = 2000  # of each joint's noise; enough to see a variance that is off by half
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,23 @@ class LoggedNoise:
         if not _well_conditioned(self.covariance.sigma0 + extra):
             _refuse_unless(_well_conditioned(matrices))
         return np.linalg.inv(matrices) * counted
+
+    def doubts(self) -> tuple[str, ...]:
+        """Whether each joint's logged noise has the variance that the model gives it."""
+        some = np.s_[..., : _CHECKED_DRAWS // len(self.u) + 1]
+        counted = self.counted[some][:, 0]
+        u, noise = (array[some].transpose(0, 2, 1)[counted] for array in (self.u, self.noise))
+        if len(u) < 100:
+            return ()
+        floor = np.diagonal(self.covariance.sigma0 + self.sensor)
+        ratios = np.mean(noise**2 / (floor + np.square(self.covariance.directions(u)).sum(axis=1)), axis=0)
+        worst = int(np.argmax(abs(np.log(ratios))))
+        if not abs(np.log(ratios[worst])) > 0.2 + 6 * np.sqrt(2 / len(u)):
+            return ()
+        return (
+            f"the gradient may be far off: the variance of 'noise' at joint {worst} is {ratios[worst]:.2g} times "
+            "what 'noise_sigma0', 'noise_c' and 'noise_sensor' say",
+        )
 
 
 def _well_conditioned(matrices: Array) -> bool:

@@ -29,6 +29,8 @@ class Row(NamedTuple):
     """Default step sizes. Those of `ascent` are what `oche study --only tuning` picks on the reference task."""
     curvature: bool = False
     """Whether its estimates carry `slopes`."""
+    reads: tuple[str, ...] = ()
+    """The fields of `Options` that it uses."""
 
 
 def _pegasus_needs_throws(history: History, options: Options) -> Estimate:
@@ -40,13 +42,22 @@ def _pegasus_needs_throws(history: History, options: Options) -> Estimate:
 
 ESTIMATORS = {
     "reinforce": Row(reinforce, 0.01, 0.03),
-    "baseline": Row(baseline, 0.01, 0.03),
-    "surface": Row(surface, 0.03, 0.03),
-    "weighted-baseline": Row(weighted_baseline, 0.03, 0.03),
-    "weighted-surface": Row(weighted_surface, 0.03, 0.03),
+    "baseline": Row(baseline, 0.01, 0.03, reads=("fit",)),
+    "surface": Row(surface, 0.03, 0.03, reads=("features", "fit")),
+    "weighted-baseline": Row(weighted_baseline, 0.03, 0.03, reads=("fit", "k2")),
+    "weighted-surface": Row(weighted_surface, 0.03, 0.03, reads=("features", "fit", "k2")),
     "pegasus": Row(_pegasus_needs_throws, 0.03, 0.03),
     "fitted-dynamics": Row(fitted_dynamics, 0.03, 0.03, curvature=True),
 }
+
+
+def warn_of_unused(estimator: str | OwnEstimator, **options: object) -> None:
+    """Warn of each option that was changed from its default although the estimator never reads it."""
+    for key, value in options.items():
+        readers = [name for name, row in ESTIMATORS.items() if key in row.reads]
+        if value not in (None, getattr(Options, key)) and estimator not in readers:
+            name = "your estimator" if callable(estimator) else estimator
+            warnings.warn(f"{name} ignores `{key}`, which serves {', '.join(readers)}", OcheWarning, stacklevel=3)
 
 
 def run_estimator(history: History, estimator: str | OwnEstimator, options: Options) -> Estimate:
@@ -55,6 +66,8 @@ def run_estimator(history: History, estimator: str | OwnEstimator, options: Opti
         raise OcheError(f"expected a History, such as oche.History.load(path), not {type(history).__name__}")
     if callable(estimator):
         answer = estimator(history)
+        if answer is None:
+            raise OcheError("the estimator returned None; it must return an Estimate or a gradient")
         if isinstance(answer, Estimate):
             return replace(answer, terms=np.atleast_2d(np.asarray(answer.terms, dtype=float)))
         return Estimate(finite_array("the estimator's gradient", answer).reshape(1, -1))
@@ -80,7 +93,9 @@ def estimate(
     """
     if not callable(estimator):
         estimator = choose("estimator", estimator, ESTIMATORS)
-    return checked_estimate(history, estimator, Options(features, k2, fit))
+    options = Options(features, k2, fit)
+    warn_of_unused(estimator, **vars(options))
+    return checked_estimate(history, estimator, options)
 
 
 def checked_estimate(history: History, estimator: str | OwnEstimator, options: Options) -> Estimate:

@@ -27,6 +27,8 @@ class Chain:
     """Turn of the root about z that brings the plane of motion to x–z."""
     lateral: float
     """The tip's constant y."""
+    first_lateral: float
+    """The first joint's y."""
     origin: complex
     """The first joint, from the root."""
     sign: Array
@@ -46,9 +48,14 @@ class Chain:
         return len(self.names)
 
     @property
+    def length(self) -> float:
+        """From the first joint to the tip, stretched out."""
+        return float(abs(self.spans).sum())
+
+    @property
     def reach(self) -> float:
         """The largest x that the tip could have."""
-        return self.origin.real + float(abs(self.spans).sum())
+        return self.origin.real + self.length
 
     @cached_property
     def _to_bodies(self) -> Array:

@@ -58,6 +58,8 @@ class History:
             ready = type(value) is np.ndarray and value.dtype == float and _SHAPES[key] and key != "steps"
             if not (ready or value is None or isinstance(value, (str, float, int))):
                 object.__setattr__(self, key, _plain(key, value))
+        if np.shape(self.noise_c) == (0,):  # an empty list, for no multiplicative noise
+            object.__setattr__(self, "noise_c", np.zeros((0, *np.shape(self.noise_sigma0))))
 
     def require(self, *keys: str, optional: tuple[str, ...] = ()) -> None:
         """Refuse the log unless these keys are present, finite and of shapes that agree."""
@@ -112,7 +114,7 @@ def _plain(key: str, value: object) -> Any:
     if not _SHAPES[key] and array.size == 1:
         item = array.item()
         return item.decode(errors="replace") if isinstance(item, bytes) else item
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in ("iufb" if key == "response" else "iuf"):
         return array
     if key == "steps" and (array.dtype.kind != "f" or np.all((abs(array) < 2**53) & (array == array.round()))):
         return array.astype(np.int64, copy=False)

@@ -64,6 +64,7 @@ def planar_chain(robot: Robot, tip: str | None = None) -> Chain:
         tip=tip,
         yaw=yaw,
         lateral=float(frames[tip].position[1]),
+        first_lateral=float(frames[moving[0].child].position[1]),
         origin=complex(pivots[0]),
         sign=sign,
         spans=spans,
@@ -126,7 +127,9 @@ def _tip(robot: Robot, frames: dict[str, _Frame], moving: list[Joint], tip: str 
     if tip is None:
         ends = [name for name in hand if all(joint.parent != name for joint in robot.joints)]
         if len(ends) > 1:
-            raise OcheError(f"arm.tip must say which link holds the dart: {', '.join(map(repr, ends))}")
+            raise OcheError(
+                f"arm.tip, or init's --tip, must say which link holds the dart: {', '.join(map(repr, ends))}"
+            )
         return ends[0]
     alike = [name for name in robot.links if name.lower() == tip.lower()]
     if tip not in alike and len(alike) != 1:
@@ -149,5 +152,7 @@ def _checked(link: Link, driven: bool) -> Link:
             f"{middle:.3g}, {large:.3g}) must not be negative, and none may exceed the sum of the others"
         )
     if driven and min(link.mass, large) < _SMALLEST_INERTIA:
-        raise OcheError(f"link {link.name!r} moves but has no inertia; give it an <inertial> with mass and tensor")
+        raise OcheError(
+            f"link {link.name!r} moves but has no inertia; its <inertial> needs a mass and a tensor above zero"
+        )
     return link

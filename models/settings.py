@@ -50,6 +50,8 @@ def _text(value: object) -> str:
     text = value.__fspath__() if hasattr(value, "__fspath__") else value
     if not isinstance(text, str) or not text:
         raise ValueError(f"must be a name in quotes, not {value!r}")
+    if re.search(r"[\b\t\n\f\r]", text):
+        raise ValueError(f"in {text!r} a backslash was read as an escape; write the path with / or in 'single quotes'")
     return text
 
 
@@ -75,7 +77,7 @@ class Section(BaseModel):
 
 class ArmSettings(Section):
     sex: Annotated[str, PlainValidator(lambda value: choose("sex", value, DE_LEVA))] = "male"
-    height: Annotated[float, _numbers(0.5, 3, "m", _CENTIMETRES)] = 1.741
+    height: Annotated[float, _numbers(0.5, 3, "m", f"feet, {_CENTIMETRES}")] = 1.741
     mass: Annotated[float, _numbers(5, 500, "kg", "grams")] = 73.0
     urdf: _Name = None
     tip: _Name = None

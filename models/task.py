@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -12,7 +13,7 @@ from oche.models import fitting
 from oche.models.anthropometry import arm_urdf
 from oche.models.arrays import Array
 from oche.models.covariance import Covariance
-from oche.models.errors import OcheError
+from oche.models.errors import OcheError, OcheWarning
 from oche.models.files import PathLike, read_text, write_text
 from oche.models.limits import MAX_TASK_BYTES, MAX_TIME_STEPS, MAX_URDF_BYTES
 from oche.models.planar import planar_chain
@@ -48,7 +49,7 @@ class Task:
         self.board = validated(BoardSettings, "board", given["board"])
 
         if urdf is None and arm.urdf is not None:
-            urdf = _read_urdf(Path(arm.urdf))
+            urdf = _own_urdf(arm, Path(arm.urdf))
         self.urdf = arm_urdf(arm.sex, arm.height, arm.mass) if urdf is None else urdf
         self.chain = chain = planar_chain(parse_urdf(self.urdf), arm.tip)
         self.start = fitting.start_pose(arm, chain)
@@ -164,6 +165,11 @@ class Task:
         """The first policy: flat, joint by joint."""
         return self._knots.flatten()
 
+    @property
+    def shoulder(self) -> complex:
+        """The first joint in the world, as x + iz."""
+        return self.chain.origin + 1j * self.arm.base_height
+
     def __setattr__(self, name: str, value: object) -> None:
         if "_key" in vars(self):
             raise AttributeError("a Task is frozen; use task.replace(...)")
@@ -184,8 +190,14 @@ def steps_until(time: float | Array, dt: float) -> Any:
     return np.maximum(np.ceil(time / dt - 1e-9), 1).astype(np.int64)
 
 
-def _read_urdf(path: Path) -> str:
+def _own_urdf(arm: ArmSettings, path: Path) -> str:
     try:
-        return read_text(path, MAX_URDF_BYTES)
+        text = read_text(path, MAX_URDF_BYTES)
     except OcheError as error:
         raise OcheError(f"arm.urdf: {error}") from None
+    usual, body = ArmSettings(), (arm.sex, arm.height, arm.mass)
+    if body != (usual.sex, usual.height, usual.mass) and text != arm_urdf(*body):
+        warnings.warn(
+            "arm.sex, arm.height and arm.mass have no effect while arm.urdf is set", OcheWarning, stacklevel=4
+        )
+    return text

@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 Sections = dict[str, dict[str, Any]]
 
 _COMMENTS = {
-    "arm.sex": "de Leva's table, scaled to the body below",
+    "arm.sex": "de Leva's table, scaled to the body below; all three are unused if `urdf` is set",
     "arm.height": "m",
     "arm.mass": "kg",
     "arm.urdf": "instead of the body; relative to this file",
@@ -96,6 +96,12 @@ def _syntax_message(text: str, error: Exception) -> str:
         cause = "has a backslash; write the path with / or in 'single quotes'"
     elif re.search("[“”‘’−–\u00a0]", line):
         cause = "has a typographic quote, dash or space; type a plain one"
+    elif re.search(r"(?i)[=,\[]\s*[-+]?(nan|inf|infinity)\b", line):
+        cause = "has NaN or infinity, but every number must be finite"
+    elif re.search(r"[=,\[]\s*[-+]?(\.\d|\d+\.(?!\d))", line):
+        cause = "has a bare decimal point; write a digit on each side of it"
+    elif re.search(r"=\s*[A-Za-z][\w./-]*$", line) and not re.search(r"=\s*(true|false)$", line):
+        cause = 'has a bare word; write text in "quotes", and a switch as true or false'
     else:
         cause = f"is not valid TOML: {error}"
     return f"line {number}, {line!r}, {cause}"

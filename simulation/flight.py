@@ -29,7 +29,7 @@ class Flight(NamedTuple):
 
 def longest_flight(task: Task) -> float:
     """Twice the time of a 45° lob to the board. Without a cap the miss of a slow throw has no bound."""
-    return 2 * math.sqrt(2 * task.board.distance / GRAVITY)
+    return 2 * math.sqrt(2 * (task.board.distance - task.shoulder.real) / GRAVITY)
 
 
 def parabola(position: Planar, velocity: Planar, time: Array | float) -> Planar:

@@ -9,7 +9,7 @@ import signal
 import numpy as np
 import psutil
 import pytest
-from helpers import answer, contents, refusal, start, wait_for
+from helpers import SILENT, answer, contents, oche_cli, refusal, start, wait_for
 
 import oche
 
@@ -33,7 +33,7 @@ def alive(process):
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbroken, task, tmp_path):
     process = start(*TRAIN, "--out", tmp_path, start_new_session=True)
-    wait_for((tmp_path / "checkpoint.json").exists)
+    wait_for((tmp_path / "curve.csv").exists)
     process.send_signal(signal.SIGSTOP)
     with pytest.raises(oche.OcheError, match="another process is writing"):
         oche.train(task, out=tmp_path, resume=True)
@@ -43,7 +43,8 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbr
     _, said = process.communicate(timeout=60)
     assert len(workers) >= 2 and wait_for(lambda: not any(map(alive, workers)))
     if blow == signal.SIGINT:
-        assert process.returncode == 130 and "--resume" in said and "Traceback" not in said
+        assert process.returncode == 130 and f"--seed 3 --workers 2 --out {tmp_path} --resume" in said
+        assert "Traceback" not in said
     assert len(json.loads((tmp_path / "checkpoint.json").read_text())["state"]["curve"]) < 25
     answer("train", "--out", tmp_path, "--resume")
     assert contents(tmp_path) == unbroken
@@ -67,6 +68,24 @@ def test_a_disk_that_fills_at_any_write_loses_nothing(optimizer, task, tmp_path,
             oche.train(task, out=folder, **how)
         oche.train(task, out=folder, resume=True, **how)
         assert contents(folder) == contents(tmp_path / "whole")
+
+
+def test_a_run_stopped_in_its_first_step_resumes_with_its_own_settings(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    task, how = oche.Task(board={"distance": 2}), {"estimator": "surface", "steps": 2, "samples": 20}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("oche.training.loop.Training.advance", interrupt)
+        oche.train(task, out=tmp_path, **how)
+    assert answer("train", "--out", tmp_path, "--resume")["policy"] == oche.train(task, **how).policy.tolist()
+
+
+def test_settings_that_cannot_work_leave_no_run_to_resume(tmp_path):
+    with pytest.raises(oche.OcheError, match="torque noise is zero"):
+        oche.train(oche.Task(noise=SILENT), out=tmp_path, samples=10)
+    done = oche_cli("train", "--out", tmp_path, "--resume", "--steps", 0, "--engine", "compiled")
+    assert done.returncode == 0 and "nothing to resume" in done.stderr
 
 
 def test_a_run_can_be_extended_but_not_shortened(run, task, tmp_path):

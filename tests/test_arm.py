@@ -94,6 +94,35 @@ def test_the_task_made_for_an_arm_reaches_the_board_and_learns(joints, tmp_path)
     assert after.rms_interval_m[1] < before.rms_interval_m[0]
 
 
+def mounted(xyz, rpy="0 0 0"):
+    world = f'<link name="world"/><joint name="w" type="fixed"><origin xyz="{xyz}" rpy="{rpy}"/>'
+    return PLAIN.replace("</robot>", f'{world}<parent link="world"/><child link="base"/></joint></robot>')
+
+
+def test_an_arm_far_from_its_root_gets_the_same_throw(tmp_path):
+    misses = []
+    for xyz in ("0 0 0", "-2 0.8 0.75"):
+        (tmp_path / "arm.urdf").write_text(mounted(xyz))
+        task = task_for_arm(tmp_path / "arm.urdf")
+        misses.append(oche.throw(task, task.initial_policy, 5).miss)
+    assert task.board.distance == 0.37 and misses[1] == pytest.approx(misses[0], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::oche.OcheWarning")
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('xyz="0.35 0 0"', 'xyz="0 0 0"', "on the axis of joint 'knee'"),
+        ('upper="2.6"', 'upper="150"', "'knee' has a limit of 150; it looks like degrees"),
+        ('effort="', 'effort="0.0', "the main limit is the effort of joint"),
+    ],
+)
+def test_init_names_what_is_odd_about_an_arm(old, new, words, tmp_path):
+    (tmp_path / "arm.urdf").write_text(PLAIN.replace(old, new))
+    with pytest.warns(oche.OcheWarning, match=words):
+        task_for_arm(tmp_path / "arm.urdf")
+
+
 def test_a_run_outlives_its_urdf_and_its_place(tmp_path):
     urdf = tmp_path / "mes bras" / "épaule.urdf"
     urdf.parent.mkdir()

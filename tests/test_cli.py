@@ -62,6 +62,8 @@ def test_a_diverged_run_exits_with_1_and_still_reports(tmp_path):
         ("evaluate --config nowhere.toml", "cannot read nowhere.toml"),
         ("evaluate --throws 1000000000000", "limit of 100,000,000"),
         ("evaluate --save log.txt", "must be .npz"),
+        ("evaluate task.toml", "a task file goes after --config"),
+        ("init arm.urdf --force", "not the task file to write"),
         ("gradient nowhere.npz", "no such file"),
         ("train --out run --estimator baseline --optimizer gauss-newton", "needs curvature"),
         ("train --out run --workers 0", "workers must be from 1"),

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import COUPLED, SENSORS
 
 import oche
 
@@ -69,6 +70,46 @@ def test_entries_after_release_are_ignored(estimator, history):
     after = (np.arange(history.q.shape[1]) > history.steps[:, None])[..., None]
     littered = replace(history, q=history.q + after, qd=history.qd + after, noise=history.noise + after[:, 1:])
     assert oche.estimate(littered, estimator).gradient == pytest.approx(oche.estimate(history, estimator).gradient)
+
+
+@pytest.mark.parametrize("estimator", NEEDS)
+@pytest.mark.parametrize(
+    ("key", "factor"), [("noise_sigma0", 0.01), ("noise_sigma0", 1 / 0.3), ("noise", 2), ("noise_c", 5)]
+)
+def test_a_noise_model_that_the_log_contradicts_is_doubted(estimator, key, factor, history):
+    with pytest.warns(oche.OcheWarning, match="the variance of 'noise' at joint"):
+        oche.estimate(replace(history, **{key: factor * getattr(history, key)}), estimator)
+
+
+@pytest.mark.parametrize("factor", [-1, 0, 2])
+def test_a_gain_that_the_log_contradicts_is_doubted(factor, history):
+    with pytest.warns(oche.OcheWarning, match="'gain'"):
+        oche.estimate(replace(history, gain=factor * history.gain), "fitted-dynamics")
+
+
+@pytest.mark.parametrize(
+    "sections", [{}, {"noise": SENSORS}, {"noise": {"multiplicative": COUPLED}}, {"controller": {"feedback": False}}]
+)
+def test_a_sound_log_is_not_doubted(sections):
+    task = oche.Task(**sections)
+    for seed in range(20):
+        log = oche.throw(task, task.initial_policy, 20, seed=seed, engine="compiled")
+        assert oche.estimate(log, "fitted-dynamics").doubts == ()
+
+
+def test_an_empty_list_of_matrices_and_a_yes_or_no_response_are_taken(history):
+    log = oche.throw(oche.Task(noise={"multiplicative": 0}), history.policy, 20, engine="compiled")
+    hit = abs(log.miss) < 0.5
+    assert oche.estimate(replace(log, noise_c=[], response=hit)).gradient == pytest.approx(
+        oche.estimate(replace(log, response=1.0 * hit)).gradient
+    )
+
+
+def test_an_option_that_the_estimator_ignores_is_pointed_out(history, task):
+    with pytest.warns(oche.OcheWarning, match="reinforce ignores `k2`"):
+        oche.estimate(history, "reinforce", k2=5)
+    with pytest.warns(oche.OcheWarning, match="fitted-dynamics ignores `features`, which serves surface"):
+        oche.train(task, features=print, steps=0)
 
 
 def test_pickles_are_never_loaded(tmp_path):

@@ -124,6 +124,15 @@ def test_a_dask_cluster_gives_the_same_numbers_even_if_it_loses_a_worker(study, 
     assert tables(tmp_path) == tables(study)
 
 
+def test_a_scheduler_without_workers_and_its_loss_are_told_plainly(tmp_path):
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        process = start("study", "--out", tmp_path, "--only", "cannon", "--scheduler", cluster.scheduler_address)
+        wait_for(lambda: cluster.scheduler.tasks)
+    _, said = process.communicate(timeout=100)
+    assert process.returncode == 2 and "no workers yet" in said and "Traceback" not in said
+    assert "the connection to its scheduler was lost" in said
+
+
 def die_once(marker):
     if not marker.exists():
         marker.touch()

@@ -51,6 +51,10 @@ def test_other_ways_to_save_a_file_give_the_same_task(content, tmp_path):
         ("[noise]\nmultiplicative = 20", "noise.multiplicative.*percentage"),
         ("[noise]\nmultiplicative = [[[1, 0], [0, 1]]]", "3×3 matrices"),
         ("[noise]\nrelease = nan", "noise.release.*NaN"),
+        ("[noise]\nrelease = NaN", "release = NaN.*must be finite"),
+        ("[noise]\nrelease = .01", "release = .01.*bare decimal point"),
+        ("[arm]\nsex = Male", "sex = Male.*quotes"),
+        ('[arm]\nurdf = "C:\\robots\\two.urdf"', "arm.urdf.*backslash"),
         ("[noise]\nrelease = 10", "noise.release.*milliseconds"),
         ("[arm]\nstart = [-30, 140, 35]", "arm.start.*degrees"),
         ("[arm]\nstart = [0, 3, 0]", "outside the range of 'elbow'"),
@@ -87,6 +91,12 @@ def test_a_task_is_frozen_and_defaults_follow_a_replacement(task):
     assert task.initial_policy[3] == 2.3
     six = task.replace(controller={"knots": 6}).initial_policy.reshape(3, 6)
     assert six[:, 1::2].ravel() == pytest.approx(task.initial_policy)
+
+
+def test_a_body_that_a_urdf_overrules_is_pointed_out(task, tmp_path):
+    (tmp_path / "arm.urdf").write_text(task.urdf, "utf-8")
+    with pytest.warns(oche.OcheWarning, match="no effect while arm.urdf"):
+        assert load(tmp_path, '[arm]\nurdf = "arm.urdf"\nmass = 100').urdf == task.urdf
 
 
 def test_the_reference_angles_are_not_taken_for_torques(task, tmp_path):

@@ -29,7 +29,10 @@ def arm_meshes(task: Task) -> dict[str, Mesh]:
                 break
             name, ends[joint.parent] = joint.parent, joint.xyz
 
-    radius = max(float(abs(chain.spans).sum()) / 22, 0.004)
+    if not ends.keys() & (last := {joint.child for joint in chain.robot.joints if joint.name == chain.names[-1]}):
+        ends |= {name: 2 * centre for name in last if (centre := chain.robot.links[name].centre).any()}  # no tool frame
+
+    radius = max(chain.length / 22, 0.004)
     moving = {joint.child for joint in chain.robot.joints if joint.axis is not None}
     meshes = {}
     for joint in chain.robot.joints:

@@ -57,10 +57,11 @@ class BoardInset:
 
     def __init__(self, stage: Stage, replays: Sequence[Replay], camera: str) -> None:
         task, (width, height) = stage.task, stage.camera.size
-        thrower, floor, top = stage.pixels(np.array([0.35, task.board.distance - 0.3, 1j * task.arm.base_height]))
+        corners = task.shoulder.real + 0.35, task.board.distance - 0.3, task.shoulder
+        thrower, floor, top = stage.pixels(np.array(corners))
         side = int(min(0.5 * (thrower[1] - top[1]), 0.6 * (floor[0] - thrower[0])))
         centre = (thrower[0] + floor[0]) / 2, 0.56 * thrower[1] + 0.44 * top[1]
-        if camera != "side":
+        if camera != "side" or side < 0.1 * height:
             side = int(min(0.28 * height, 0.2 * width))
             centre = width - 0.03 * height - side / 2, 0.97 * height - side / 2
         side = max(side, 8)

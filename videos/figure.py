@@ -61,13 +61,12 @@ def _figure() -> dict[str, list[Mesh]]:
 
 def _stand(task: Task) -> Mesh:
     chain = task.chain
-    x, z = chain.origin.real, chain.origin.imag + task.arm.base_height
-    radius = max(float(abs(chain.spans).sum()) / 20, 0.01)
-    y = max(chain.lateral, 0) + 4 * radius
+    x, z, radius = task.shoulder.real, task.shoulder.imag, max(chain.length / 20, 0.01)
+    y = max(chain.lateral, chain.first_lateral) + 4 * radius
     return joined(
         [
             box((x, y, radius / 2), (10 * radius, 8 * radius, radius)),
             cylinder(radius, max(z, radius)).moved(np.eye(3), (x, y, z / 2)),
-            limb((x, y, z), (x, radius, z), 1.2 * radius, 0.8 * radius),
+            limb((x, y, z), (x, chain.first_lateral + radius, z), 1.2 * radius, 0.8 * radius),
         ]
     )

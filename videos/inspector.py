@@ -91,14 +91,15 @@ class _Window:
             pybullet.configureDebugVisualizer(getattr(pybullet, flag), 0, physicsClientId=self._id)
         add_room(client, task, wall_height(task), 256)
         self._arm, self._dart = visible_arm(task, client), VisibleDart(task, client)
-        top, y = max(wall_height(task), task.arm.base_height + task.chain.reach), task.chain.lateral
-        size = max(top, 0.9 * task.board.distance)
+        top, y = max(wall_height(task), task.shoulder.imag + task.chain.length), task.chain.lateral
+        x, span = task.shoulder.real, task.board.distance - task.shoulder.real
+        size = max(top, 0.9 * span)
         self._hand_trail = _Beads(client, y, 40, 0.003 * size, palette.HAND)
         self._dart_trail = _Beads(client, y, 60, 0.003 * size, palette.DART)
         self._hits = _Beads(client, y, 50, 0.006 * size, palette.HIT)
         self._texts: dict[int, tuple[str, int]] = {}
-        self._text_places = [client.origin + np.array([-0.2 * size, y, top + up * size]) for up in (0.1, 0.04)]
-        target = client.origin + np.array([0.42 * task.board.distance, y, 0.44 * top])
+        self._text_places = [client.origin + np.array([x - 0.2 * size, y, top + up * size]) for up in (0.1, 0.04)]
+        target = client.origin + np.array([x + 0.42 * span, y, 0.44 * top])
         pybullet.resetDebugVisualizerCamera(1.08 * size, -14, -2, target, physicsClientId=self._id)
         pybullet.configureDebugVisualizer(lightPosition=(-6, -8, 9), physicsClientId=self._id)
         pybullet.configureDebugVisualizer(pybullet.COV_ENABLE_RENDERING, 1, physicsClientId=self._id)

@@ -10,7 +10,7 @@ from oche.simulation.flight import fly
 from oche.simulation.throws import logged_throws
 from oche.videos import overlay, palette
 from oche.videos.drawing import stage_for
-from oche.videos.replay import DartPose, Replayer
+from oche.videos.replay import DartPose, Replayer, stuck_at
 
 
 class LiveView:
@@ -26,6 +26,8 @@ class LiveView:
         if released:
             _, path, _ = self._replayer.fly(complex(flight.position), complex(flight.velocity))
             overlay.line(image, stage.pixels(np.asarray(path)), palette.DART, 0.11 * overlay.text_unit(image))
+            last_leg = path[-1] - path[-2] if len(path) > 1 else self._heading
+            stage.dart(stuck_at(path[-1], np.exp(1j * np.angle(last_leg)))).paste(image)
             overlay.caption(image, f"miss {overlay.centimetres(float(flight.miss), signed=True)}")
         else:
             stage.dart(DartPose(complex(flight.position), self._heading)).paste(image)

@@ -63,7 +63,7 @@ def _wide(shots: Shots, framed: Sequence[Replay], camera: str, size: Size, inset
 def _close(shots: Shots, size: Size) -> Image.Image:
     task, replay = shots.task, shots.replays[0]
     swing = joint_points(task, replay.q[replay.times <= replay.release_time]).ravel()
-    reach = float(abs(task.chain.spans).sum())
+    reach = task.chain.length
     ahead = replay.flight[abs(replay.flight - replay.flight[0]) < 0.25 * reach]
     stage = Stage(task, close_camera(task, np.r_[swing, ahead], size), wall_height(task), _OVERSIZE)
     image = Image.blend(stage.room, Image.new("RGB", size, palette.PAPER), 0.86)

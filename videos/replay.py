@@ -27,6 +27,10 @@ class DartPose(NamedTuple):
     """A unit vector."""
 
 
+def stuck_at(point: complex, heading: complex) -> DartPose:
+    return DartPose(point - point_distance() * heading, heading)
+
+
 @dataclass(frozen=True, eq=False)
 class Replay:
     """Points are x + iz in the world. `times`, `q` and `hand` run from the start until the arm rests."""
@@ -62,7 +66,7 @@ class Replay:
         if time <= self.release_time:
             return DartPose(complex(np.interp(time, self.times, self.hand)), self.headings[0])
         if time >= self.landing_time:
-            return DartPose(self.flight[-1] - point_distance() * self.headings[-1], self.headings[-1])
+            return stuck_at(self.flight[-1], self.headings[-1])
         position, heading = (complex(np.interp(time, self.flight_times, z)) for z in (self.flight, self.headings))
         return DartPose(position, heading / max(abs(heading), 1e-12))
 

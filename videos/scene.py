@@ -40,7 +40,7 @@ def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
 
 
 def floor_start(task: Task) -> float:
-    return -max(0.75, task.chain.reach)
+    return task.shoulder.real - max(0.75, task.chain.length)
 
 
 def add_room(client: Client, task: Task, wall_height: float, texture_size: int) -> None:
@@ -49,7 +49,7 @@ def add_room(client: Client, task: Task, wall_height: float, texture_size: int) 
     back, width = floor_start(task), 2 * WALL_HALF_WIDTH
     add_mesh(client, box(((wall + back) / 2, y, -0.025), (wall - back, width, 0.05)), palette.FLOOR)
     add_mesh(client, box((wall + 0.03, y, wall_height / 2 - 0.025), (0.06, width, wall_height + 0.05)), palette.WALL)
-    add_mesh(client, box((0.02, y + 0.1, 0.006), (0.04, 0.9, 0.012)), palette.OCHE)
+    add_mesh(client, box((task.shoulder.real + 0.02, y + 0.1, 0.006), (0.04, 0.9, 0.012)), palette.OCHE)
     for colour, mesh in support(task):
         add_mesh(client, mesh, colour)
     bull = (task.board.distance, y, task.board.height)

@@ -51,7 +51,7 @@ class Stage:
     def arm(self, q: Array) -> Sprite:
         arm = self._arm
         arm.reset(q)
-        points = [in_space(np.array([self.task.chain.origin + 1j * self.task.arm.base_height]))]
+        points = [in_space(np.array([self.task.shoulder]), self.task.chain.first_lateral)]
         for link, hull in self._hulls.items():
             state = pybullet.getLinkState(arm.body, link, computeForwardKinematics=1, physicsClientId=arm.client.id)
             points.append(state[4] + hull @ np.reshape(pybullet.getMatrixFromQuaternion(state[5]), (3, 3)).T)

@@ -20,7 +20,7 @@ def joint_points(task: Task, q: Array) -> Planar:
     """The joints and the tip in the world, (..., J + 1)."""
     spans = task.chain.turned_spans(q)
     beyond = np.concatenate([0 * spans[..., :1], spans.cumsum(axis=-1)], axis=-1)
-    return task.chain.origin + 1j * task.arm.base_height + beyond
+    return task.shoulder + beyond
 
 
 def wall_height(task: Task, replays: Sequence[Replay] = ()) -> float:
@@ -34,8 +34,8 @@ def camera_named(name: str, task: Task, replays: Sequence[Replay], size: Size) -
         return close_camera(task, arm, size)
     wall, y, top = task.board.distance + 0.1, task.chain.lateral, wall_height(task)
     flights = np.concatenate([replay.flight[::5] for replay in replays])
-    flights = flights[(flights.imag < _HIGHEST_FRAMED * top) & (flights.real > -wall)]
-    figure = [1j * top_of_support(task)]
+    flights = flights[(flights.imag < _HIGHEST_FRAMED * top) & (flights.real > 2 * task.shoulder.real - wall)]
+    figure = [task.shoulder.real + 1j * top_of_support(task)]
     ends = (floor_start(task), -0.05), (wall, -0.05), (wall, top)
     corners = [(x, y + side * WALL_HALF_WIDTH, z) for side in (-1, 1) for x, z in ends]
     points = np.vstack([in_space(np.r_[arm, flights, figure], y), corners])
@@ -46,7 +46,7 @@ def camera_named(name: str, task: Task, replays: Sequence[Replay], size: Size) -
 
 def close_camera(task: Task, points: Planar, size: Size) -> Camera:
     """Square to the arm's plane and from afar, so that directions in it are true."""
-    room = 0.12 * float(abs(task.chain.spans).sum())
+    room = 0.12 * task.chain.length
     padded = (points[:, None] + room * np.array([1 + 1j, -1 - 1j])).ravel()
     return framing(in_space(padded, task.chain.lateral), size, 0, 0, (0.03, 0.12, 0.03, 0.1), away=5)
 

@@ -46,12 +46,15 @@ def progress_bar(description: str, total: int | None = None) -> Iterator[Bar]:
 
 
 @contextmanager
-def resumable(command: str, folder: Path) -> Iterator[None]:
-    """On Ctrl-C, say how to go on."""
+def resumable(folder: Path, resume: bool) -> Iterator[None]:
+    """Say if there is nothing to resume, and on Ctrl-C how to go on."""
+    if resume and not folder.is_file() and not any(folder.glob("[!.]*")):
+        print(f"There is nothing to resume in {folder}, so this starts anew.", file=sys.stderr)
     try:
         yield
     except KeyboardInterrupt:
-        print(f"Interrupted. Go on with: oche {command} --out {shlex.quote(str(folder))} --resume", file=sys.stderr)
+        command = shlex.join(["oche", *sys.argv[1:], *([] if resume else ["--resume"])])
+        print(f"Interrupted. Go on with: {command}", file=sys.stderr)
         raise SystemExit(130) from None
 
 
@@ -74,4 +77,5 @@ def _plain(value: Any) -> Any:
 
 def described(score: "Evaluation") -> str:
     low, high = score.rms_interval_m
-    return f"{100 * score.rms_m:.1f} cm (95% interval {100 * low:.1f} to {100 * high:.1f}, {score.throws:,} throws)"
+    throws = "1 throw" if score.throws == 1 else f"{score.throws:,} throws"
+    return f"{100 * score.rms_m:.1f} cm (95% interval {100 * low:.1f} to {100 * high:.1f}, {throws})"

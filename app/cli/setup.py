@@ -24,6 +24,8 @@ def init(
 
     if tip is not None and urdf is None:
         raise OcheError("--tip names a link of the arm given with --urdf")
+    if file.suffix.lower() in (".urdf", ".xacro") or (urdf is not None and file.resolve() == urdf.resolve()):
+        raise OcheError(f"{file} names an arm, not the task file to write; try: oche init task.toml --urdf FILE")
     check_writable(file, overwrite=force)
     task = Task() if urdf is None else task_for_arm(urdf, tip)
     task.save(file)

@@ -31,7 +31,7 @@ def study(
     from oche.study.run import run_study
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with resumable("study", out), progress_bar("Study") as bar:
+    with resumable(out, resume), progress_bar("Study") as bar:
         claims = run_study(
             out,
             None if config is None else Task.load(config),

@@ -47,7 +47,7 @@ def train(
     """Train a policy into a run folder, and score it on held-out noise."""
     method = o.given(estimator=estimator, optimizer=optimizer, step_size=step_size, features=features, k2=k2, fit=fit)
     asked = method | o.given(steps=steps, samples=samples, seed=seed, engine=engine)
-    with resumable("train", out):
+    with resumable(out, resume):
         trained = _train(out, config, {}, asked, workers, resume)
     _report(as_json, trained, [out])
 
@@ -66,7 +66,7 @@ def demo(
     """Train, evaluate, and write a learning curve, a picture and a video."""
     asked = o.given(steps=steps, samples=samples, seed=seed, engine=engine)
     files = curve, picture, video = out / "curve.png", out / "throw.png", out / "throw.mp4"
-    with resumable("demo", out):
+    with resumable(out, resume):
         trained = task, result, before, after, how = _train(out, config, {"steps": _DEMO_STEPS}, asked, workers, resume)
 
         from oche.folders import owned_folder

@@ -1,5 +1,7 @@
 """Pieces of work that are pure functions of their arguments, run anywhere and stored as they finish."""
 
+import logging
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-from oche.models.errors import OcheError
+from oche.models.errors import OcheError, OcheWarning
 from oche.models.files import read_record, write_record
 from oche.simulation.workers import process_pool
 
@@ -81,13 +83,23 @@ def _cluster(address: str) -> Iterator[Runner]:
                 yield future.result()
                 future.release()
         except (distributed.CancelledError, distributed.KilledWorker, ImportError, OSError) as error:
-            raise OcheError(
-                f"the cluster at {address} failed ({type(error).__name__}: {error}); every worker needs oche "
-                "installed. Finished work is kept for --resume"
-            ) from None
+            cause = f"{type(error).__name__}: {error}"
+            if client.status != "running":
+                cause = "the connection to its scheduler was lost"
+            elif isinstance(error, ImportError):
+                cause += "; every worker needs oche installed"
+            raise OcheError(f"the cluster at {address} failed: {cause}. Finished work is kept for --resume") from None
 
-    with client:
-        yield run
+    log = logging.getLogger("distributed.client")
+    level = log.level
+    log.setLevel(logging.CRITICAL)  # it logs a lost scheduler with pages of traceback
+    try:
+        with client:
+            if not client.nthreads():
+                warnings.warn(f"the scheduler at {address} has no workers yet; waiting", OcheWarning, stacklevel=1)
+            yield run
+    finally:
+        log.setLevel(level)
 
 
 def results_of(jobs: Sequence[Job], folder: Path, runner: Runner, progress: Callable[[int, int], None]) -> list[Record]:

@@ -55,10 +55,10 @@ def run(study: Study) -> Section:
     truth, at_start = truths["start", "noisy"]["gradient"], errors[Case("start", "noisy", study.settings.samples)]
     askew = {name: _direction_error(error + truth, np.array(truth)) for name, error in at_start.items()}
     found = ranking_claims("Error of direction at the start", askew, statistics.ratio_of_means)
-    for rule, release, claim in (
-        (claims.gain, "fixed", "Noise-sum features help with a fixed release"),
-        (claims.no_gain, "noisy", "Noise-sum features do not help with a noisy release"),
-    ):
+    judged = [(claims.gain, "fixed", "Noise-sum features help with a fixed release")]
+    if study.task.noise.release:
+        judged.append((claims.no_gain, "noisy", "Noise-sum features do not help with a noisy release"))
+    for rule, release, claim in judged:
         for point in POINTS[:2]:
             ratio = statistics.ratio_of_means(*(squared[point, release][n] for n in ("surface, noise-sum", "baseline")))
             found.append(rule(claim, f"Squared gradient error at the {point}: noise-sum / baseline", ratio))
@@ -168,6 +168,7 @@ def _text(study: Study, rows: list[dict[str, Any]], squared: dict[tuple[str, str
         f"Mean squared error over {10 * study.settings.episodes:,} batches of {samples} throws, against central "
         "differences under common noise. The share of it that is bias stands in brackets; the rest is variance. The "
         "plateau is where one run of `weighted-surface` ended. Data and intervals: [variance.csv](variance.csv).\n\n"
+        + ("" if study.task.noise.release else "This task has no release jitter, so “noisy” is fixed too.\n\n")
         + markdown_table(["Estimator", *(f"{p.title()}, {r} release" for p, r in places)], body)
         + f"\n\nHow many times larger the error is than that of `{OURS}`, with a noisy release:\n\n"
         + markdown_table(["Policy", "Best likelihood-ratio estimator", "PEGASUS"], leads)

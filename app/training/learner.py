@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from oche.estimators.features import FeatureMap
 from oche.estimators.options import Options
 from oche.estimators.result import Estimate
-from oche.estimators.table import OwnEstimator, checked_estimate
+from oche.estimators.table import OwnEstimator, checked_estimate, warn_of_unused
 from oche.models.arrays import Array, finite_array
 from oche.models.errors import OcheError
 from oche.models.history import History
@@ -35,6 +35,7 @@ class Learner:
         self._method = choose_method(estimator, optimizer, step_size, features, k2, fit)
         if self._method.estimator == "pegasus":
             raise OcheError("pegasus replays noise, so it cannot learn from logs; use it with oche.train")
+        warn_of_unused(self._method.estimator, **vars(self._method.options))
         self._start = finite_array("the policy", policy).ravel()
         self._climb: Climb | None = None
 

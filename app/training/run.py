@@ -9,7 +9,7 @@ from typing import Any
 
 from oche.estimators.features import FeatureMap
 from oche.estimators.options import Options
-from oche.estimators.table import OwnEstimator
+from oche.estimators.table import OwnEstimator, warn_of_unused
 from oche.folders import check_same, owned_folder, refusing_damage
 from oche.models.errors import OcheError, OcheWarning, choose, whole
 from oche.models.files import PathLike
@@ -19,7 +19,7 @@ from oche.simulation.engines import ENGINES, open_engine
 from oche.throwing import Problem, check_batch_size, checked_problem
 from oche.training.loop import Result, Step, Training
 from oche.training.method import DEFAULT_ESTIMATOR, choose_method
-from oche.training.run_folder import CHECKPOINT, read_checkpoint, write_run
+from oche.training.run_folder import CHECKPOINT, read_checkpoint, write_checkpoint, write_run
 
 DEFAULT_STEPS = 50
 _SAVING_SHARE = 0.05  # of the time, at most, goes into checkpoints; a resumed run redoes the steps since the last
@@ -52,9 +52,9 @@ def train(
     is_arm = isinstance(checked_problem(task), Task)
     if estimator is None:
         estimator = DEFAULT_ESTIMATOR if is_arm else "surface"
-    if features is None:
-        features = Options.features if is_arm else "noise-sum"
-    method = choose_method(estimator, optimizer, step_size, features, k2, fit)
+    usual_features = Options.features if is_arm else "noise-sum"
+    method = choose_method(estimator, optimizer, step_size, usual_features if features is None else features, k2, fit)
+    warn_of_unused(method.estimator, features=features, k2=k2, fit=fit)
     steps, samples = whole("steps", steps, 0, MAX_STEPS), whole("samples", samples, 2, MAX_SAMPLES)
     seed, engine = whole("seed", seed, 0, MAX_SEED), choose("engine", engine, ENGINES)
     check_batch_size(task, samples)
@@ -82,8 +82,9 @@ def train(
 def _kept_in(folder: Path, resume: bool, settings: dict[str, Any], training: Training) -> Iterator[Callable[[], None]]:
     """Own the folder, restore `training` from it, and yield the function to call after each step.
 
-    Nothing is written before a step has succeeded, so settings that cannot work leave no run behind. Nothing is
-    written on an exception, which may have come in the middle of a step.
+    The checkpoint is written at once, so that a run stopped in its first step resumes with its own settings. It
+    goes again if that step shows that they cannot work. Nothing is written on an exception, which may have come
+    in the middle of a step.
     """
     task = training.task
     if not isinstance(task, Task):
@@ -104,5 +105,12 @@ def _kept_in(folder: Path, resume: bool, settings: dict[str, Any], training: Tra
                 training.restore(stored.state)
             if len(training.curve) > settings["steps"]:
                 raise OcheError(f"cannot resume {folder} for {settings['steps']} steps: it has {len(training.curve)}")
-        yield save
+        else:
+            write_checkpoint(folder, task, settings, training)
+        try:
+            yield save
+        except OcheError:
+            if not training.curve and not (folder / "policy.json").exists():
+                (folder / CHECKPOINT).unlink()
+            raise
         write_run(folder, task, settings, training)

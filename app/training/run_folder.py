@@ -34,9 +34,13 @@ def read_checkpoint(folder: Path) -> Checkpoint:
         return Checkpoint(Task.from_text(**record["task"]), dict(record["settings"]), dict(record["state"]))
 
 
-def write_run(folder: Path, task: Task, settings: dict[str, Any], training: Training) -> None:
+def write_checkpoint(folder: Path, task: Task, settings: dict[str, Any], training: Training) -> None:
     record = {"settings": settings, "state": training.state(), "task": task_record(task)}
     write_record(folder / CHECKPOINT, FORMAT_VERSION, record)
+
+
+def write_run(folder: Path, task: Task, settings: dict[str, Any], training: Training) -> None:
+    write_checkpoint(folder, task, settings, training)
     for name, text in (("arm.urdf", task.urdf), ("task.toml", task.portable_toml)):
         if not (folder / name).exists():
             write_text(folder / name, text)
@@ -59,7 +63,8 @@ def read_policy(path: Path, task: Task) -> Array:
 def read_task(folder: Path) -> Task:
     if not (folder / "task.toml").is_file():
         state = "it has no task.toml" if folder.is_dir() else "it is a file" if folder.exists() else "it does not exist"
-        raise OcheError(f"{folder} is not a run folder: {state}")
+        hint = "; a task file goes after --config" if folder.suffix.lower() == ".toml" else ""
+        raise OcheError(f"{folder} is not a run folder: {state}{hint}")
     return Task.load(folder / "task.toml")
 
 
