@@ -14,8 +14,9 @@ into = --out $(1) $(if $(wildcard $(1)/*.json),--resume)
 demo: install
 	$(OCHE) demo $(call into,runs/demo)
 
+# The tests keep both cores busy and start many interpreters, so they want one BLAS thread each and cached bytecode.
 test: dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from oche.models.errors import OcheError
 
 Array = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Integers = NDArray[np.int64]
 Planar = NDArray[np.complex128]
 """Points or vectors of the arm's plane, as x + iz."""

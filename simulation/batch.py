@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from oche.models.arrays import Array, Integers
+from oche.models.arrays import Array, Integers, Singles
 
 Q, QD, U, NOISE, TORQUE = range(5)
 CHANNELS = 5
@@ -11,7 +11,7 @@ CHANNELS = 5
 class Batch(NamedTuple):
     feedforward: Array
     """The command at zero state, sensor errors included: (T, J, N), or (T, J, 1) if all throws share it."""
-    normals: Array
+    normals: Singles
     steps: Integers
     last_dt: Array
     """Length of each throw's last step."""

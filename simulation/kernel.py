@@ -1,6 +1,7 @@
 """Machine code for throws of any planar chain, with the same steps as PyBullet and `plant.py`.
 
-Every innermost loop runs over throws and touches few arrays, so LLVM turns it into vector instructions.
+The loops over throws become vector instructions once LLVM has unrolled those over joints within them. That is why
+the latter all have the same length, with a condition inside. Beyond five joints it gives up on the largest loop.
 Numba's cache watches one file only, so all compiled functions live here.
 
 In the body angles θ of `Chain`, with Lᵢ its turned spans, Hᵢ its turned moments and, for i < j,
@@ -16,7 +17,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from oche.models.arrays import Array, Integers
+from oche.models.arrays import Array, Integers, Singles
 
 # Rows of the table of constants, which has a column a joint.
 ROWS = (
@@ -44,6 +45,24 @@ def _compiled(function: _F) -> _F:
         return cast(_F, numba.njit(function, cache=True, **options))
     except RuntimeError:  # neither the install nor the user's cache folder can be written
         return cast(_F, numba.njit(function, **options))
+
+
+def _stack_memory(typing: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        memory = builder.alloca(context.get_data_type(numba.float64), arguments[0])
+        memory.align = 64
+        return memory
+
+    return numba.types.CPointer(numba.float64)(numba.intp), emit
+
+
+_allocate = numba.extending.intrinsic(_stack_memory)
+
+
+@_inlined
+def _scratch(rows: int, columns: int) -> Array:
+    """An array on the caller's stack. LLVM knows that nothing overlaps it, and keeps a small one in registers."""
+    return numba.carray(_allocate(rows * columns), (rows, columns))
 
 
 @_compiled
@@ -96,25 +115,23 @@ def _coupled_noise(c: Array, table: Array, pivot_floor: float, u: Array, noise: 
 
 
 @_inlined
-def _solve(matrix: Array, x: Array, joints: int, n: int) -> None:
+def _solve(matrix: Array, x: Array, joints: int) -> None:
     """Solve in place by LDLᵀ. `matrix` holds the upper triangle."""
     for j in range(joints):
-        for i in range(n):
-            matrix[j, j, i] = 1 / matrix[j, j, i]
-        for row in range(j + 1, joints):
-            for i in range(n):
-                factor = matrix[j, row, i] * matrix[j, j, i]
-                matrix[row, j, i] = factor
-                x[row, i] -= factor * x[j, i]
-            for k in range(row, joints):
-                for i in range(n):
-                    matrix[row, k, i] -= matrix[row, j, i] * matrix[j, k, i]
-    for j in range(joints - 1, -1, -1):
-        for i in range(n):
-            x[j, i] *= matrix[j, j, i]
-        for k in range(j + 1, joints):
-            for i in range(n):
-                x[j, i] -= matrix[k, j, i] * x[k, i]
+        matrix[j, j] = 1 / matrix[j, j]
+        for row in range(joints):
+            if row > j:
+                matrix[row, j] = matrix[j, row] * matrix[j, j]
+                x[row] -= matrix[row, j] * x[j]
+                for k in range(joints):
+                    if k >= row:
+                        matrix[row, k] -= matrix[row, j] * matrix[j, k]
+    for back in range(joints):
+        j = joints - 1 - back
+        x[j] *= matrix[j, j]
+        for k in range(joints):
+            if k > j:
+                x[j] -= matrix[k, j] * x[k]
 
 
 @_compiled
@@ -126,7 +143,7 @@ def throw_all(
     gravity: float,
     dt: float,
     feedforward: Array,
-    normals: Array,
+    normals: Singles,
     steps: Integers,
     last_dt: Array,
     final: Array,
@@ -134,12 +151,12 @@ def throw_all(
 ) -> None:
     """Fill `final` and every entry of `log`. `c` is empty where the joints' noises are independent."""
     joints, rows = len(start), log.shape[1]  # a tuple's length is a constant to the compiler
-    shape = (joints, _LANES)
-    q, qd, u = np.empty(shape), np.empty(shape), np.empty(shape)
-    noise, torque = np.empty(shape), np.empty(shape)
-    cos, sin, spin = np.empty(shape), np.empty(shape), np.empty(shape)
-    x = np.empty(shape)  # the right side of the equations of motion, then θ̈
-    matrix, h = np.empty((joints + 1, joints, _LANES)), np.empty(_LANES)
+    q, qd, u = _scratch(joints, _LANES), _scratch(joints, _LANES), _scratch(joints, _LANES)
+    noise, torque = _scratch(joints, _LANES), _scratch(joints, _LANES)
+    cos, sin, h = _scratch(joints, _LANES), _scratch(joints, _LANES), _scratch(1, _LANES)[0]
+    mass, spin = _scratch(joints, joints), _scratch(1, joints)[0]
+    x = _scratch(1, joints)[0]  # the right side of one throw's equations of motion, then θ̈
+    work = np.empty((joints + 1, joints, _LANES))
     shared, coupled = feedforward.shape[2] == 1, len(c) > 0
 
     for first in range(0, len(steps), _LANES):
@@ -168,58 +185,53 @@ def throw_all(
                     u[j, i] = command
                     noise[j, i] = math.sqrt(floor + growth * command * command) * normals[t, j, lane]
             if coupled:
-                _coupled_noise(c, table, pivot_floor, u, noise, matrix, padded)
+                _coupled_noise(c, table, pivot_floor, u, noise, work, padded)
 
             for j in range(joints):
                 effort, lower, upper, stop = table[EFFORT, j], table[LOWER, j], table[UPPER, j], table[STOP, j]
                 for i in range(padded):
                     inside = min(max(q[j, i], lower), upper)
                     torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (inside - q[j, i])
-                if rows:
+                    angle = 0.0
+                    for k in range(joints):
+                        angle += (table[SIGN, k] if k <= j else 0.0) * q[k, i]
+                    cos[j, i], sin[j, i] = _cos_sin(angle)
+
+            for i in range(padded):
+                rate = 0.0
+                for j in range(joints):
+                    turning = table[SIGN, j] * (torque[j, i] - table[DAMPING, j] * qd[j, i])
+                    rate += table[SIGN, j] * qd[j, i]
+                    spin[j] = rate * rate
+                    mass[j, j] = table[INERTIA, j]
+                    x[j] = turning - gravity * (table[MOMENT_X, j] * cos[j, i] - table[MOMENT_Z, j] * sin[j, i])
+                    if j:
+                        x[j - 1] -= turning
+                for j in range(joints):
+                    for k in range(joints):
+                        if k > j:
+                            dot = table[SPAN_X, j] * table[MOMENT_X, k] + table[SPAN_Z, j] * table[MOMENT_Z, k]
+                            cross = table[SPAN_X, j] * table[MOMENT_Z, k] - table[SPAN_Z, j] * table[MOMENT_X, k]
+                            cosine = cos[j, i] * cos[k, i] + sin[j, i] * sin[k, i]
+                            sine = cos[j, i] * sin[k, i] - sin[j, i] * cos[k, i]
+                            mass[j, k] = dot * cosine - cross * sine
+                            swing = dot * sine + cross * cosine
+                            x[j] += swing * spin[k]
+                            x[k] -= swing * spin[j]
+                _solve(mass, x, joints)
+                before = 0.0
+                for j in range(joints):
+                    qd[j, i] += h[i] * table[SIGN, j] * (x[j] - before)
+                    q[j, i] += h[i] * qd[j, i]
+                    before = x[j]
+
+            if rows:
+                for j in range(joints):
                     for i in range(n):
                         lane = at + np.uint64(i)
                         log[2, t, j, lane] = u[j, i] if h[i] > 0 else 0.0
                         log[3, t, j, lane] = noise[j, i] if h[i] > 0 else 0.0
                         log[4, t, j, lane] = torque[j, i] if h[i] > 0 else 0.0
-
-            for j in range(joints):
-                weight_x, weight_z = gravity * table[MOMENT_X, j], gravity * table[MOMENT_Z, j]
-                beyond = min(j + 1, joints - 1)
-                reaction = table[SIGN, beyond] if beyond > j else 0.0
-                for i in range(padded):
-                    angle = rate = 0.0
-                    for k in range(joints):
-                        sign = table[SIGN, k] if k <= j else 0.0
-                        angle += sign * q[k, i]
-                        rate += sign * qd[k, i]
-                    cosine, sine = _cos_sin(angle)
-                    cos[j, i], sin[j, i], spin[j, i] = cosine, sine, rate * rate
-                    matrix[j, j, i] = table[INERTIA, j]
-                    x[j, i] = (
-                        table[SIGN, j] * (torque[j, i] - table[DAMPING, j] * qd[j, i])
-                        - reaction * (torque[beyond, i] - table[DAMPING, beyond] * qd[beyond, i])
-                        - (weight_x * cosine - weight_z * sine)
-                    )
-
-            for j in range(joints):
-                for k in range(j + 1, joints):
-                    dot = table[SPAN_X, j] * table[MOMENT_X, k] + table[SPAN_Z, j] * table[MOMENT_Z, k]
-                    cross = table[SPAN_X, j] * table[MOMENT_Z, k] - table[SPAN_Z, j] * table[MOMENT_X, k]
-                    for i in range(padded):
-                        cosine = cos[j, i] * cos[k, i] + sin[j, i] * sin[k, i]
-                        sine = cos[j, i] * sin[k, i] - sin[j, i] * cos[k, i]
-                        matrix[j, k, i] = dot * cosine - cross * sine
-                        swing = dot * sine + cross * cosine
-                        x[j, i] += swing * spin[k, i]
-                        x[k, i] -= swing * spin[j, i]
-            _solve(matrix, x, joints, padded)
-
-            for j in range(joints):
-                sign, before = table[SIGN, j], max(j - 1, 0)
-                for i in range(padded):
-                    qd[j, i] += h[i] * sign * (x[j, i] - (x[before, i] if j else 0.0))
-                    q[j, i] += h[i] * qd[j, i]
-                if rows:
                     for i in range(n):
                         lane = at + np.uint64(i)
                         log[0, t + 1, j, lane] = q[j, i] if h[i] > 0 else 0.0

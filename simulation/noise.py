@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oche.models.arrays import Array, Integers
+from oche.models.arrays import Array, Integers, Singles
 from oche.models.task import RELEASE_RANGE, Task, steps_until
 
 BLOCK = 100
@@ -22,7 +22,7 @@ class Draws:
     """The noise of N throws. The last axis counts throws; a perfect sensor has `None`."""
 
     release_time: Array
-    normals: Array
+    normals: Singles
     """Of the torque noise, (T, J, N)."""
     angle: Array | None = None
     velocity: Array | None = None
@@ -45,13 +45,15 @@ def block_generator(seed: int, block: int, stream: int = _MOTOR) -> np.random.Ge
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(block, stream))))
 
 
-def standard_normals(generator: np.random.Generator, rows: int) -> Array:
+def standard_normals(generator: np.random.Generator, rows: int) -> Singles:
     """Shaped (rows, BLOCK). Box–Muller in single precision, at under half the cost of NumPy's own normals.
 
     Each row is made from its own run of the stream. Values reach 6.7 standard deviations.
     """
-    words = generator.bit_generator.random_raw(rows * BLOCK // 2).view(np.uint32)
-    radius, angle = words[::2].astype(np.float32), words[1::2].astype(np.float32)
+    words = generator.bit_generator.random_raw(rows * BLOCK // 2)
+    radius = words.astype(np.uint32).astype(np.float32)
+    words >>= 32
+    angle = words.astype(np.uint32).astype(np.float32)
     radius += 0.5
     radius *= 2.0**-32
     np.log(radius, out=radius)
@@ -60,8 +62,8 @@ def standard_normals(generator: np.random.Generator, rows: int) -> Array:
     angle *= math.pi * 2.0**-31
     pairs = words.view(np.float32)
     np.multiply(radius, np.cos(angle), out=pairs[::2])
-    np.multiply(radius, np.sin(angle), out=pairs[1::2])
-    return pairs.astype(float).reshape(rows, BLOCK)
+    np.multiply(radius, np.sin(angle, out=angle), out=pairs[1::2])
+    return pairs.reshape(rows, BLOCK)
 
 
 def release_steps(task: Task, release_time: Array) -> tuple[Integers, Array]:
@@ -76,7 +78,7 @@ def draw(task: Task, seed: int, throws: int, first_block: int = 0) -> Draws:
     blocks = range(first_block, first_block + -(-throws // BLOCK))
     steps, joints = task.time_steps, task.chain.joints
 
-    def gather(stream: int, rows: int) -> Array:
+    def gather(stream: int, rows: int) -> Singles:
         parts = [standard_normals(block_generator(seed, block, stream), rows) for block in blocks]
         return np.ascontiguousarray((parts[0] if len(parts) == 1 else np.hstack(parts))[:, :throws])
 
@@ -87,7 +89,7 @@ def draw(task: Task, seed: int, throws: int, first_block: int = 0) -> Draws:
 
     # The release comes first and steps are the slowest axis, so a task with more steps keeps these numbers.
     motor = gather(_MOTOR, 1 + steps * joints)
-    jitter = task.noise.release * motor[0].clip(-RELEASE_RANGE, RELEASE_RANGE)
+    jitter = task.noise.release * np.minimum(np.maximum(motor[0], -RELEASE_RANGE), RELEASE_RANGE, dtype=float)
     return Draws(
         np.maximum(task.controller.duration + jitter, 1e-3 * task.controller.dt),
         motor[1:].reshape(steps, joints, throws),

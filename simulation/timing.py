@@ -19,6 +19,6 @@ def release_states(
     With a seed the torque noise is that of its throw `index`; without one there is none. The times must not be
     later than the task's latest release.
     """
-    silent = Draws(np.zeros(1), np.zeros((task.time_steps, task.chain.joints, 1)))
+    silent = Draws(np.zeros(1), np.zeros((task.time_steps, task.chain.joints, 1), np.float32))
     draws = (silent if seed is None else draw_one(task, seed, index)).repeated(len(times))
     return engine(task, batch_of(task, policy[None], replace(draws, release_time=times)), False).final.swapaxes(1, 2)

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 
 def serve_parent() -> None:
@@ -29,8 +30,15 @@ def process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     try:
         yield pool
     except BaseException:
-        for process in list((pool._processes or {}).values()):  # public only from Python 3.14
-            process.kill()
+        _kill(pool)
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _kill(pool: Any) -> None:
+    """Python has a public way only from 3.14."""
+    for process in list((pool._processes or {}).values()):
+        process.kill()
+    # A worker may have been halfway through an answer. The pool waits for the rest while any writer is open.
+    pool._result_queue._writer.close()

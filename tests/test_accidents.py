@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import signal
+import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -48,6 +50,21 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbr
     assert len(json.loads((tmp_path / "checkpoint.json").read_text())["state"]["curve"]) < 25
     answer("train", "--out", tmp_path, "--resume")
     assert contents(tmp_path) == unbroken
+
+
+def test_ctrl_c_ends_a_pool_whose_worker_is_halfway_through_an_answer():
+    script = """if True:
+        import time
+        from oche.simulation.workers import process_pool
+
+        with process_pool(1) as pool:
+            pool.submit(int).result()
+            pool._result_queue._writer._send(b"\\0\\0\\1\\0 the first of 256 bytes")
+            time.sleep(0.2)
+            raise KeyboardInterrupt
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+    assert done.stderr.splitlines()[-1] == "KeyboardInterrupt"
 
 
 @pytest.mark.parametrize("optimizer", ["ascent", "adam", "gauss-newton"])

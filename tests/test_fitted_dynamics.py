@@ -110,7 +110,7 @@ def test_a_poor_fit_is_reported(history, task):
     assert oche.estimate(history, "fitted-dynamics").fit_quality > 0.99
     with pytest.warns(oche.OcheWarning, match="quality is low"):
         assert oche.estimate(replace(history, noise=history.noise[::-1]), "fitted-dynamics").fit_quality < 0.5
-    with pytest.warns(oche.OcheWarning, match="not the rate"):
+    with pytest.warns(oche.OcheWarning, match="not the rate"), pytest.warns(oche.OcheWarning, match="does not follow"):
         oche.estimate(replace(history, q=np.degrees(history.q)), "fitted-dynamics")
     with pytest.warns(oche.OcheWarning, match="fewer than 10 throws"):
         oche.estimate(oche.throw(task, task.initial_policy, 3), "fitted-dynamics")

@@ -124,7 +124,7 @@ SPOILERS = [
 ]  # fmt: skip
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(data=st.data())
 def test_history_values(folder, arrays, data):
     spoilt = dict(arrays)

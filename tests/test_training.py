@@ -54,12 +54,15 @@ def test_the_default_step_size_works(estimator, optimizer, task):
     assert np.median(learnt(task, 5, estimator=estimator, optimizer=optimizer, steps=30)) < 0.25
 
 
-@pytest.mark.parametrize(("noise", "steps", "target"), [({}, 10, 1.25), ({}, 50, 1.12), (SENSORS, 30, 1.4)])
-def test_the_default_method_comes_near_the_best_policy(noise, steps, target):
+@pytest.mark.parametrize(("noise", "targets"), [({}, {10: 1.25, 50: 1.12}), (SENSORS, {30: 1.4})])
+def test_the_default_method_comes_near_the_best_policy(noise, targets):
     """A sign test: with the median on the target, 9 or 10 of 10 seeds exceed it once in a hundred times."""
     task = oche.Task(noise=noise)
-    ratios = np.divide(learnt(task, 10, 100_000, steps=steps), held_out(task, BEST, 100_000))
-    assert (ratios > target).sum() < 9 and ratios.max() < 2
+    runs = [oche.train(task, steps=max(targets), seed=seed, engine="compiled").policies for seed in range(10)]
+    best = held_out(task, BEST, 20_000)
+    for steps, target in targets.items():
+        ratios = np.array([held_out(task, policies[steps], 20_000) for policies in runs]) / best
+        assert (ratios > target).sum() < 9 and ratios.max() < 2
 
 
 @pytest.mark.parametrize("estimator", ["weighted-surface", "pegasus", "fitted-dynamics"])

@@ -90,14 +90,20 @@ def _cluster(address: str) -> Iterator[Runner]:
                 cause += "; every worker needs oche installed"
             raise OcheError(f"the cluster at {address} failed: {cause}. Finished work is kept for --resume") from None
 
-    log = logging.getLogger("distributed.client")
+    with _muted("distributed.client"), _muted("distributed.batched"), client:
+        if not client.nthreads():
+            warnings.warn(f"the scheduler at {address} has no workers yet; waiting", OcheWarning, stacklevel=1)
+        yield run
+
+
+@contextmanager
+def _muted(name: str) -> Iterator[None]:
+    """Dask logs a lost scheduler with pages of traceback."""
+    log = logging.getLogger(name)
     level = log.level
-    log.setLevel(logging.CRITICAL)  # it logs a lost scheduler with pages of traceback
+    log.setLevel(logging.CRITICAL)
     try:
-        with client:
-            if not client.nthreads():
-                warnings.warn(f"the scheduler at {address} has no workers yet; waiting", OcheWarning, stacklevel=1)
-            yield run
+        yield
     finally:
         log.setLevel(level)
 

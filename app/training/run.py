@@ -110,7 +110,7 @@ def _kept_in(folder: Path, resume: bool, settings: dict[str, Any], training: Tra
         try:
             yield save
         except OcheError:
-            if not training.curve and not (folder / "policy.json").exists():
+            if len(training.policies) == 1 and not (folder / "policy.json").exists():
                 (folder / CHECKPOINT).unlink()
             raise
         write_run(folder, task, settings, training)
