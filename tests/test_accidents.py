@@ -48,7 +48,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbr
         assert process.returncode == 130 and f"--seed 3 --workers 2 --out {tmp_path} --resume" in said
         assert "Traceback" not in said
     assert len(json.loads((tmp_path / "checkpoint.json").read_text())["state"]["curve"]) < 25
-    answer("train", "--out", tmp_path, "--resume")
+    oche.train(task, steps=25, samples=40, seed=3, out=tmp_path, resume=True)
     assert contents(tmp_path) == unbroken
 
 
@@ -91,7 +91,7 @@ def test_a_run_stopped_in_its_first_step_resumes_with_its_own_settings(tmp_path,
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    task, how = oche.Task(board={"distance": 2}), {"estimator": "surface", "steps": 2, "samples": 20}
+    task, how = oche.Task(board={"distance": 2}), {"estimator": "surface", "steps": 2, "engine": "compiled"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("oche.training.loop.Training.advance", interrupt)
         oche.train(task, out=tmp_path, **how)

@@ -128,11 +128,10 @@ def test_a_run_outlives_its_urdf_and_its_place(tmp_path):
     urdf.parent.mkdir()
     urdf.write_text(untidy_urdf(3, seed=0, yaw=0.8))
     answer("init", "tâche 1.toml", "--urdf", urdf, cwd=tmp_path)
-    trained = answer(
-        "train", "--config", tmp_path / "tâche 1.toml", "--out", tmp_path / "a", "--steps", 1, "--samples", 20
-    )
+    quick = "--engine", "compiled"
+    trained = answer("train", "--config", tmp_path / "tâche 1.toml", "--out", tmp_path / "a", "--steps", 1, *quick)
     urdf.unlink()
     moved = (tmp_path / "a").rename(tmp_path / "b")
-    assert answer("evaluate", moved)["rms_m"] == trained["rms_m"]
+    assert answer("evaluate", moved, *quick)["rms_m"] == trained["rms_m"]
     answer("render", moved, "--out", tmp_path / "throw.png", "--size", "320x160")
     assert "épaule.urdf" in refusal("evaluate", "--config", tmp_path / "tâche 1.toml")

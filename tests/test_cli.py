@@ -41,7 +41,7 @@ def test_init_train_evaluate_and_gradient_work_together(task, tmp_path):
 
 
 def test_the_demo_learns_and_writes_its_three_files(tmp_path):
-    found = answer("demo", "--out", tmp_path, "--steps", 4)
+    found = answer("demo", "--out", tmp_path, "--steps", 4, "--engine", "compiled")
     assert found["rms_m"] < 0.2 * found["initial_rms_m"]
     assert imageio.imread(tmp_path / "curve.png").std() > 5 < imageio.imread(tmp_path / "throw.png").std()
     assert imageio.immeta(tmp_path / "throw.mp4", plugin="FFMPEG")["size"] == (1280, 720)

@@ -27,7 +27,7 @@ SMALL = ["--episodes", 2, "--steps", 3, "--samples", 20]
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    answer("study", "--out", folder, *SMALL)
+    answer("study", "--out", folder, "--workers", 1, *SMALL)
     return folder
 
 
@@ -99,14 +99,14 @@ def test_the_report_shows_every_figure_table_and_claim(study):
 
 @pytest.mark.xdist_group("study")
 def test_a_killed_study_resumes_without_redoing_finished_jobs(study, tmp_path):
-    process = start("study", "--out", tmp_path, "--only", "tuning,curves", *SMALL)
+    process = start("study", "--out", tmp_path, "--only", "tuning,curves", "--workers", 1, *SMALL)
     wait_for(lambda: len(list(tmp_path.glob("jobs/tuning*"))) > 5)
     process.kill()
     process.communicate()
     done = {path: path.stat().st_ino for path in tmp_path.glob("jobs/tuning*")}
     assert not (tmp_path / "report.md").exists()
     assert "episodes was 2 and is now 3" in refusal("study", "--out", tmp_path, "--resume", "--episodes", 3)
-    answer("study", "--out", tmp_path, "--resume", "--workers", 1)
+    answer("study", "--out", tmp_path, "--resume", "--workers", 2)
     assert tables(tmp_path) == tables(study) and all(path.stat().st_ino == inode for path, inode in done.items())
 
 

@@ -59,9 +59,9 @@ def test_the_default_method_comes_near_the_best_policy(noise, targets):
     """A sign test: with the median on the target, 9 or 10 of 10 seeds exceed it once in a hundred times."""
     task = oche.Task(noise=noise)
     runs = [oche.train(task, steps=max(targets), seed=seed, engine="compiled").policies for seed in range(10)]
-    best = held_out(task, BEST, 20_000)
     for steps, target in targets.items():
-        ratios = np.array([held_out(task, policies[steps], 20_000) for policies in runs]) / best
+        throws = 100_000 if target < 1.2 else 10_000
+        ratios = np.divide([held_out(task, run[steps], throws) for run in runs], held_out(task, BEST, throws))
         assert (ratios > target).sum() < 9 and ratios.max() < 2
 
 
