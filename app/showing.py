@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -41,10 +40,6 @@ class Subject:
     index: int = field(default=0, kw_only=True)
     """The first throw to show."""
 
-    @cached_property
-    def _replayer(self) -> Replayer:
-        return Replayer(self.task)
-
     def logged(self, throws: int, policy: Array | None = None) -> History:
         if self.history is not None:
             whole("the throw's index", self.index, 0, len(self.history.steps) - 1)
@@ -55,7 +50,7 @@ class Subject:
     def shots(self, throws: int, policy: Array | None = None, title: str | None = None) -> Shots:
         history = self.logged(throws, policy)
         indices = range(self.index, min(self.index + throws, len(history.steps)))
-        return replayed(self._replayer, history, indices, title or self.title)
+        return replayed(Replayer(self.task), history, indices, title or self.title)
 
 
 def render(

@@ -1,7 +1,6 @@
 """The cubic spline of one joint, as a linear map from its start and knots to its values."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from oche.models.arrays import Array
 
@@ -11,5 +10,7 @@ def spline_basis(knots: int, duration: float, times: Array) -> tuple[Array, Arra
 
     The spline starts at rest and has no curvature at its last knot. Its last piece goes on for late releases.
     """
+    from scipy.interpolate import CubicSpline  # half a second, which a refusal need not wait for
+
     spline = CubicSpline(np.linspace(0, duration, knots + 1), np.eye(knots + 1), bc_type=("clamped", "natural"))
     return spline(times), spline(times, 1)

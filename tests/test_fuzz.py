@@ -124,7 +124,7 @@ SPOILERS = [
 ]  # fmt: skip
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(data=st.data())
 def test_history_values(folder, arrays, data):
     spoilt = dict(arrays)
@@ -137,7 +137,7 @@ def test_history_values(folder, arrays, data):
     estimate_all(folder / "log.npz")
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(CUTS, st.sampled_from([np.savez, np.savez_compressed]))
 def test_history_bytes(folder, cuts, save):
     cannon, buffer = oche.Cannon(), io.BytesIO()

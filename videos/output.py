@@ -16,6 +16,7 @@ from oche.videos.look import MOST_FRAMES, Look
 
 # 4:2:0 H.264 with its index first is what browsers and slides play.
 _MP4 = ["-c:v", "libx264", "-pix_fmt", "yuv420p", "-crf", "18", "-preset", "veryfast", "-movflags", "+faststart"]
+_LEAN = ["-threads", "1", "-rc-lookahead", "4"]  # each thread holds frames, and drawing them is slower anyway
 _LOSSLESS = ["-c:v", "libx264rgb", "-qp", "0", "-preset", "ultrafast"]
 
 
@@ -52,7 +53,7 @@ def write_film(path: Path, film: Film, look: Look, progress: Callable[[int], Non
     with atomic(path) as scratch:
         target = f"file:{scratch}"  # a colon in the user's path must not be read as a protocol
         if path.suffix.lower() == ".mp4":
-            _ffmpeg([*source, *_MP4, "-f", "mp4", target], raw())
+            _ffmpeg([*source, *_MP4, *_LEAN, "-f", "mp4", target], raw())
             return
         # A GIF's palette needs all the frames first. They wait on disk, where filters would keep them in memory.
         with tempfile.TemporaryDirectory() as folder:

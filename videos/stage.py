@@ -38,11 +38,11 @@ class Sprite(NamedTuple):
 class Stage:
     def __init__(self, task: Task, camera: Camera, wall_height: float, oversize: int = 2) -> None:
         self.task, self.camera, self._oversize = task, camera, oversize
+        self.room, self._depth = self._draw_room(wall_height)  # first, as each open client takes 30 MB
         self._dart_world = Client()
         self._dart = VisibleDart(task, self._dart_world)
         self._arm = visible_arm(task, Client())
         self._hulls = {self._arm.links[name]: mesh.vertices[::3] for name, mesh in arm_meshes(task).items()}
-        self.room, self._depth = self._draw_room(wall_height)
 
     def pixels(self, points: Planar) -> Array:
         """Where points of the dart's plane appear."""
