@@ -52,7 +52,7 @@ if not TYPE_CHECKING:  # a type checker would take every misspelt name for valid
     def __getattr__(name: str) -> Any:
         for home, names in _HOMES.items():
             if name in names:
-                return getattr(import_module(f"oche.{home}"), name)
+                return globals().setdefault(name, getattr(import_module(f"oche.{home}"), name))
         raise AttributeError(f"module 'oche' has no attribute {name!r}")
 
 

@@ -66,9 +66,8 @@ def _scratch(rows: int, columns: int) -> Array:
 
 
 @_compiled
-def _cos_sin(angle: float) -> tuple[float, float]:
-    """To rounding error, without a branch or a library call: Taylor series of the half angle."""
-    half = 0.5 * angle - math.pi * np.rint(angle * (0.5 / math.pi))
+def _cos_sin(half: float) -> tuple[float, float]:
+    """Of twice an angle within ±π/2. To rounding error by Taylor series, without a branch or a library call."""
     square = half * half
     sine = cosine = 0.0
     for k in range(len(_SINE)):
@@ -152,7 +151,7 @@ def throw_all(
     """Fill `final` and every entry of `log`. `c` is empty where the joints' noises are independent."""
     joints, rows = len(start), log.shape[1]  # a tuple's length is a constant to the compiler
     q, qd, u = _scratch(joints, _LANES), _scratch(joints, _LANES), _scratch(joints, _LANES)
-    noise, torque = _scratch(joints, _LANES), _scratch(joints, _LANES)
+    noise, torque, half = _scratch(joints, _LANES), _scratch(joints, _LANES), _scratch(joints, _LANES)
     cos, sin, h = _scratch(joints, _LANES), _scratch(joints, _LANES), _scratch(1, _LANES)[0]
     mass, spin = _scratch(joints, joints), _scratch(1, joints)[0]
     x = _scratch(1, joints)[0]  # the right side of one throw's equations of motion, then θ̈
@@ -195,7 +194,10 @@ def throw_all(
                     angle = 0.0
                     for k in range(joints):
                         angle += (table[SIGN, k] if k <= j else 0.0) * q[k, i]
-                    cos[j, i], sin[j, i] = _cos_sin(angle)
+                    half[j, i] = 0.5 * angle - math.pi * np.rint(angle * (0.5 / math.pi))
+            for j in range(joints):  # fused with the loop above, this takes several times as long under AVX2
+                for i in range(padded):
+                    cos[j, i], sin[j, i] = _cos_sin(half[j, i])
 
             for i in range(padded):
                 rate = 0.0
