@@ -191,11 +191,15 @@ def throw_all(
                 for i in range(padded):
                     inside = min(max(q[j, i], lower), upper)
                     torque[j, i] = min(max(u[j, i] + noise[j, i], -effort), effort) + stop * (inside - q[j, i])
+
+            # Under AVX2, fusing these two loops with the one above doubles the time of the whole kernel.
+            for j in range(joints):
+                for i in range(padded):
                     angle = 0.0
                     for k in range(joints):
                         angle += (table[SIGN, k] if k <= j else 0.0) * q[k, i]
                     half[j, i] = 0.5 * angle - math.pi * np.rint(angle * (0.5 / math.pi))
-            for j in range(joints):  # fused with the loop above, this takes several times as long under AVX2
+            for j in range(joints):
                 for i in range(padded):
                     cos[j, i], sin[j, i] = _cos_sin(half[j, i])
 
