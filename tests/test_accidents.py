@@ -48,7 +48,7 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_files(blow, unbr
         assert process.returncode == 130 and f"--seed 3 --workers 2 --out {tmp_path} --resume" in said
         assert "Traceback" not in said
     assert len(json.loads((tmp_path / "checkpoint.json").read_text())["state"]["curve"]) < 25
-    oche.train(task, steps=25, samples=40, seed=3, out=tmp_path, resume=True)
+    answer("train", "--out", tmp_path, "--resume")
     assert contents(tmp_path) == unbroken
 
 

@@ -114,7 +114,7 @@ def test_workers_change_nothing():
     assert all(np.array_equal(getattr(one, key), getattr(three, key)) for key in LOGGED)
 
 
-@pytest.mark.parametrize(("engine", "throws"), [("pybullet", 3000), ("compiled", 300_000)])
+@pytest.mark.parametrize(("engine", "throws"), [("pybullet", 5000), ("compiled", 300_000)])
 def test_memory_is_flat(engine, throws, task):
     oche.evaluate(task, task.initial_policy, 500, engine=engine)
     sizes = []

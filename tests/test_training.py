@@ -18,9 +18,9 @@ def held_out(task, policy, throws=3000):
     return oche.evaluate(task, policy, throws, engine="compiled").rms_m
 
 
-def learnt(task, seeds, throws=3000, **how):
+def learnt(task, seeds, **how):
     policies = (oche.train(task, seed=seed, engine="compiled", **how).policy for seed in range(seeds))
-    return [held_out(task, policy, throws) for policy in policies]
+    return [held_out(task, policy) for policy in policies]
 
 
 def test_ascent_is_capped_and_adam_starts_with_unit_steps():
