@@ -1,6 +1,7 @@
 """Processor time of the study's `curves`, as a share of the first release's for the same throws and rescoring.
 
-It needs a git clone. The two versions take turns, each in a process of its own, with the default step rules.
+It needs Linux and a git clone. Both use the default step rules. They run at once and share one core, so that a busy
+moment slows both alike.
 """
 
 import csv
@@ -15,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT, RELEASE = Path(__file__).resolve().parents[1], "c96cfe6"
-ROUNDS, EPISODES = 3, 3
+ROUNDS, EPISODES = 5, 4
 
 
 def timed_curves(seed):
@@ -54,14 +55,18 @@ def check_out(folder):
     (folder / "app").rename(folder / "oche")
 
 
+def side_by_side(seed, versions):
+    started = [subprocess.Popen([sys.executable, __file__, str(seed)], stdout=subprocess.PIPE, env=e) for e in versions]
+    return [json.loads(process.communicate()[0]) for process in started]
+
+
 def main():
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as folder:
         check_out(Path(folder))
         versions = os.environ | {"PYTHONPATH": folder}, os.environ
-        runs = [
-            [json.loads(subprocess.check_output([sys.executable, __file__, str(seed)], env=env)) for env in versions]
-            for seed in range(ROUNDS)
-        ]
+        side_by_side(ROUNDS, versions)  # which compiles
+        runs = [side_by_side(seed, versions) for seed in range(ROUNDS)]
     whole, rescoring, errors = (np.array([[run[part] for run in pair] for pair in runs]) for part in range(3))
     for name, seconds in (("curves", whole), ("rescoring", rescoring), ("all else", whole - rescoring)):
         then, now = seconds.sum(axis=0) / (ROUNDS * EPISODES)

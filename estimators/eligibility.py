@@ -31,9 +31,13 @@ def command_score(log: LoggedNoise) -> Array:
 
 
 def total_eligibility(log: LoggedNoise) -> Array:
-    total = np.zeros((log.u.shape[-1], log.du_dpi.shape[-1]))
+    total, score_of = np.zeros((log.u.shape[-1], log.du_dpi.shape[-1])), command_score
+    if log.compiled and log.independent and log.covariance.floor.all():
+        from oche.estimators import compiled  # which loads the compiler
+
+        score_of = compiled.command_score
     for steps, throws in log.tiles():
-        score = command_score(log.part(steps, throws))
+        score = score_of(log.part(steps, throws))
         total[throws] += score.reshape(-1, score.shape[-1]).T @ log.du_dpi[steps].reshape(-1, total.shape[-1])
     return total
 

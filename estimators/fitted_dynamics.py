@@ -38,7 +38,7 @@ def fitted_dynamics(history: History, options: Options) -> Estimate:
     misfit = None if model.drift > _LARGE_DRIFT else motion_misfit(history, swing, model)
     if not (misfit or model.lag.any()):
         misfit = friction_misfit(history, log, echo, model, slopes)
-    causes = ([misfit] if misfit else []) + _causes(history, model, slopes)
+    causes = ([misfit] if misfit else []) + _causes(history, log, model, slopes)
     return Estimate(
         np.einsum("nd,ndp->np", -2 * history.miss.reshape(len(slopes), -1), slopes),
         slopes=slopes.reshape(*history.miss.shape, -1),
@@ -65,7 +65,7 @@ def _follows_gain(history: History) -> bool:
     return not residual > 0.5 * spread + 1e-5 * abs(u).mean(axis=2).sum()
 
 
-def _causes(history: History, model: LocalModel, slopes: Array) -> list[str]:
+def _causes(history: History, log: LoggedNoise, model: LocalModel, slopes: Array) -> list[str]:
     causes = []
     if model.quality < LOW_QUALITY:
         causes.append(f"the fit's quality is low: it explains under {LOW_QUALITY:.0%} of how the throws differ")
@@ -76,6 +76,6 @@ def _causes(history: History, model: LocalModel, slopes: Array) -> list[str]:
     sizes = np.einsum("ndp,ndp->n", slopes, slopes)
     if sizes.max() > max(_RUNAWAY, len(sizes)) ** 2 * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2] > 0:
         causes.append("one throw's slope dwarfs the others', as when too few throws are left to fit the last steps")
-    if not _follows_gain(history):
+    if not (log.untouched or _follows_gain(history)):
         causes.append("'u' does not follow u = K(x* − x) with 'gain' as K; check its sign and size")
     return causes

@@ -7,6 +7,7 @@ instruments: a sensor's error at this step is in none of them. With exact sensor
 and the fit is the ordinary one. The torque is the disturbed command, after any lag and with any loads.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,12 @@ from oche.estimators.blocks import blocks
 from oche.estimators.loads import Load, load_torques
 from oche.estimators.logged_noise import LoggedNoise
 from oche.estimators.motors import motor_torques, shared_errors, shares
-from oche.estimators.pooling import pooled, window_widths
+from oche.estimators.pooling import Windows, pooled
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.records.history import History
 
-_RIDGE = 1e-6  # on regressors of unit variance
+_RIDGE, _INSTRUMENT_RIDGE = 1e-6, 1e-9  # on columns of unit variance
 
 # Each pair is for an exact fit and for a loose one, which leaves `_LOOSE` of the variance unexplained. An exact
 # fit needs little pooling, which would blur the last steps, and gains more bias than accuracy from the squares.
@@ -61,7 +62,11 @@ def fit_local_model(history: History, log: LoggedNoise, lag: Array, loads: tuple
     # Of the moments, the fit needs those with the instruments and the regressors' variances; its quality, the rest.
     fitted, scored = np.empty((steps, 50 * joints**2 + 4 * joints)), np.empty((steps, 5 * joints, 4 * joints))
     centre, motion, variance = np.empty((steps, joints, 1)), np.empty((3, steps, joints, 1)), np.zeros(joints)
-    z, x, y = _block(_LAST_Q, joints, 5), _block(_Q, joints, 4), _block(_ACCELERATION, joints)
+    products, solve = centred_products, two_stage
+    if log.compiled:
+        from oche.estimators import compiled  # which loads the compiler
+
+        products, solve = compiled.centred_products, compiled.two_stage
     motors, errors = np.zeros((joints, throws)), shared_errors(log.sensor, lag, history.dt)
     for run in blocks(steps, 10 * joints * max(throws, 10 * joints)):
         span = slice(max(run.start - 1, 0), run.stop)
@@ -73,25 +78,27 @@ def fit_local_model(history: History, log: LoggedNoise, lag: Array, loads: tuple
             torque += load_torques(loads, *(array.transpose(1, 2, 0)[span] for array in (history.q, history.qd)))
         if lag.any() or loads:  # all of the torque but this step's command serves as the instrument
             noise = torque - (1 - shares(lag[:, None], history.dt)[1]) * u
-        table, centre[run], motion[:, run] = _centred_table(history, run, torque, noise)
-        crossed, scored[run] = table @ table[:, z].mT, table[:, x.start :] @ table[:, x].mT
+        table, whole, centre[run], motion[:, run] = _table(history, run, torque, noise)
+        crossed, scored[run], squares = products(table, whole)
         # The logged noise is both an instrument and part of the torque, so its known error is taken out.
         crossed[:, _block(_TORQUE, joints), _block(_LAST_NOISE, joints, 2)] -= rows[run, None, None] * errors.T
         np.concatenate([crossed.reshape(len(table), -1), scored[run].diagonal(0, 1, 2)], axis=1, out=fitted[run])
-        variance += np.vecdot(table[:, y], table[:, y]).sum(axis=0)
-    weights = _pooled_fit(fitted, rows, joints, looseness=1.0)
+        variance += squares.sum(axis=0)
+    windows = Windows(rows)
+    weights = _pooled_fit(fitted, windows, joints, 1.0, solve)
     quality = _quality(scored, variance, weights)
     if 1 - quality < _LOOSE:
-        weights = _pooled_fit(fitted, rows, joints, (1 - quality) / _LOOSE)
+        weights = _pooled_fit(fitted, windows, joints, (1 - quality) / _LOOSE, solve)
     lead, skew, drift = _kinematics(*motion)
     return LocalModel(weights, centre, lag, loads, lead, skew * history.dt, quality, drift)
 
 
-def _pooled_fit(moments: Array, rows: Array, joints: int, looseness: float) -> Array:
+def _pooled_fit(moments: Array, windows: Windows, joints: int, looseness: float, solve: Callable[..., None]) -> Array:
     wanted, ridge = (exact * (loose / exact) ** looseness for exact, loose in (_ROWS_PER_REGRESSOR, _SQUARE_RIDGE))
-    weights = np.empty((len(rows), 4 * joints, joints))
-    for run, sums in pooled(moments, window_widths(rows, wanted * 4 * joints)):
-        weights[run] = _two_stage(sums, joints, ridge)
+    size, ridges = 4 * joints, np.repeat([_RIDGE, _RIDGE, _RIDGE, ridge, *[_INSTRUMENT_RIDGE] * 5], joints)
+    weights = np.empty((len(moments), size, joints))
+    for run, sums in pooled(moments, windows.widths(wanted * size)):
+        solve(sums[:-size].reshape(10 * joints, 5 * joints, -1), sums[-size:], ridges, weights[run])
     return weights
 
 
@@ -99,8 +106,8 @@ def _block(index: int, joints: int, count: int = 1) -> slice:
     return slice(index * joints, (index + count) * joints)
 
 
-def _centred_table(history: History, run: slice, torque: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """For a run of steps: all blocks less their mean over the throws that take the whole step, (T, 10J, N).
+def _table(history: History, run: slice, torque: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
+    """For a run of steps: all blocks, (T, 10J, N), and a 1 for each throw that takes the whole step, (T, 1, N).
 
     With them come the mean angles, and the mean throw's Δq/dt, qd and Δqd.
     """
@@ -108,8 +115,7 @@ def _centred_table(history: History, run: slice, torque: Array, noise: Array) ->
     q, qd = (array.transpose(1, 2, 0)[first : run.stop + 1] for array in (history.q, history.qd))
     steps, joints, throws = torque.shape
     taken = (np.arange(first - 1, run.stop)[:, None, None] < history.steps - 1).astype(float)
-    means = (taken / np.maximum(taken.sum(axis=2, keepdims=True), 1)).swapaxes(1, 2)
-    whole, share, unreleased = taken[1:], means[1:], means[:-1]
+    whole, unreleased = taken[1:], _averaging(taken[:-1])
     centre = q[:-1] @ unreleased
     deviation, foreseen, change = q[:-1] - centre, q[:-2] + dt * qd[:-2], np.diff(qd, axis=0)
 
@@ -121,29 +127,43 @@ def _centred_table(history: History, run: slice, torque: Array, noise: Array) ->
     np.square(foreseen - foreseen @ unreleased[1:], out=table[1:, _LAST_SQUARE])
     np.divide(change, dt, out=table[:, _ACCELERATION])
     own = slice(run.start - first, None)  # the step before the run only lends its readings
-    flat = table.reshape(steps, -1, throws)[own]
-    flat -= flat @ share[own]
-    ending = max(history.steps.min() - 1 - run.start, 0)
-    flat[ending:] *= whole[own][ending:]
     motion = np.stack([values @ whole.mT for values in (q[1:] - q[:-1], qd[:-1], change)])
     motion[0] /= dt
-    return flat, centre[own], motion[:, own] / throws
+    return table.reshape(steps, -1, throws)[own], whole[own], centre[own], motion[:, own] / throws
 
 
-def _two_stage(moments: Array, joints: int, square_ridge: float) -> Array:
-    """(X̂ᵀX̂ + ridge)⁻¹·X̂ᵀy at each step, where X̂ is the regressors' projection on the instruments."""
-    size, columns = 4 * joints, np.ascontiguousarray(moments.T)
-    crossed, variances = columns[:-size].reshape(10 * joints, 5 * joints, -1), columns[-size:]
-    projected = _whitened(crossed, 1e-9, crossed.diagonal().T).transpose(2, 0, 1).copy()
+def _averaging(taken: Array) -> Array:
+    return (taken / np.maximum(taken.sum(axis=2, keepdims=True), 1)).mT
+
+
+def centred_products(table: Array, whole: Array) -> tuple[Array, Array, Array]:
+    """Sums of products about the mean, over the throws that take the whole step. The table is used up.
+
+    They are of all rows with the instruments, of the later rows with the regressors, and of the acceleration's squares.
+    """
+    joints, ending = table.shape[1] // 10, np.count_nonzero(whole.all(axis=2))
+    z, x, y = _block(_LAST_Q, joints, 5), _block(_Q, joints, 4), _block(_ACCELERATION, joints)
+    table -= table @ _averaging(whole)
+    table[ending:] *= whole[ending:]
+    return table @ table[:, z].mT, table[:, x.start :] @ table[:, x].mT, np.vecdot(table[:, y], table[:, y])
+
+
+def two_stage(crossed: Array, variances: Array, ridges: Array, weights: Array) -> None:
+    """Fill `weights` with (X̂ᵀX̂ + ridge)⁻¹·X̂ᵀy at each step, where X̂ is the regressors' projection on the instruments.
+
+    `crossed` (10J, 5J, T) holds the moments with the instruments. `ridges` are the regressors', then the instruments'.
+    """
+    size = len(variances)
+    projected = _whitened(crossed, ridges[size:, None], crossed.diagonal().T).transpose(2, 0, 1).copy()
     normal = (projected @ projected[:, :size].mT).transpose(1, 2, 0).copy()
-    weights = _whitened(normal, np.repeat([_RIDGE, _RIDGE, _RIDGE, square_ridge], joints)[:, None], variances)
+    solved = _whitened(normal, ridges[:size, None], variances)
     for k in reversed(range(size)):
-        weights[:, k] -= np.einsum("ikt,kt->it", weights[:, k + 1 :], normal[k + 1 : size, k])
-        weights[:, k] /= normal[k, k]
-    return weights.T
+        solved[:, k] -= np.einsum("ikt,kt->it", solved[:, k + 1 :], normal[k + 1 : size, k])
+        solved[:, k] /= normal[k, k]
+    weights[:] = solved.T
 
 
-def _whitened(moments: Array, ridge: Array | float, variances: Array) -> Array:
+def _whitened(moments: Array, ridge: Array, variances: Array) -> Array:
     """Turn [A; B], (rows, K, T), into [L; B·L⁻ᵀ] in place, where L·Lᵀ = A + ridge·variances. Return the lower part.
 
     This factors all the steps at once. LAPACK would take them one by one, and twice as long.

@@ -10,6 +10,7 @@ from oche.models.arrays import Array
 from oche.models.covariance import Covariance, is_diagonal
 from oche.models.errors import OcheError
 from oche.models.records.history import History
+from oche.models.records.origin import is_compiled, is_untouched
 
 KEYS = ("steps", "u", "noise", "du_dpi", "noise_c", "noise_sigma0")
 _CHECKED_DRAWS = 2000  # of each joint's noise; enough to see a variance that is off by half
@@ -30,6 +31,9 @@ class LoggedNoise:
     """R, the covariance of the error in `noise`."""
     independent: bool
     """Whether every matrix is diagonal, so that plain products serve."""
+    untouched: bool
+    compiled: bool
+    """As `origin.py` has them."""
 
     def tiles(self, a_step: int = 1) -> list[tuple[slice, slice]]:
         """(steps, throws) of parts that are small enough to work on. Those of the same throws run in order of time.
@@ -69,6 +73,8 @@ class LoggedNoise:
 
     def doubts(self) -> tuple[str, ...]:
         """Whether each joint's logged noise has the variance that the model gives it."""
+        if self.untouched:
+            return ()
         some = np.s_[..., : _CHECKED_DRAWS // len(self.u) + 1]
         draws = np.count_nonzero(self.counted[some])
         if draws < 100:
@@ -116,7 +122,9 @@ def logged_noise(history: History, *also: str) -> LoggedNoise:
     counted = (np.arange(latest)[:, None, None] < history.steps) & du_dpi.any(axis=(1, 2), keepdims=True)
     u, noise = (array.transpose(1, 2, 0)[:latest] for array in (history.u, history.noise))
     covariance = Covariance(history.noise_c, history.noise_sigma0)
-    return LoggedNoise(u, noise, counted, du_dpi, covariance, sensor, covariance.independent and is_diagonal(sensor))
+    independent = covariance.independent and is_diagonal(sensor)
+    origin = is_untouched(history), is_compiled(history)
+    return LoggedNoise(u, noise, counted, du_dpi, covariance, sensor, independent, *origin)
 
 
 def _is_covariance(matrix: Array) -> bool:

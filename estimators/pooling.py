@@ -13,26 +13,33 @@ from oche.models.arrays import Array
 _NARROWEST, _GROWTH = 0.5, 1.3  # standard deviations, in steps
 _REACH = 10  # standard deviations, beyond which a weight is lost in rounding
 _RUN = 128  # steps that are pooled at once
+_BAND = 24  # steps that share one product with the values within their reach
 _WIDE = 32
 _NODES = chebpts1(24)  # enough to follow a window over one standard deviation, to rounding
 
 
-def window_widths(rows: Array, wanted: float) -> Array:
-    """For each step, the narrowest window that gathers `wanted` rows of data, or half of all."""
-    steps = len(rows)
-    widths = _NARROWEST * _GROWTH ** np.arange(math.ceil(math.log(steps / _NARROWEST, _GROWTH)) + 1)
-    size = 1 << (2 * steps - 1).bit_length()
-    gathered = np.fft.irfft(_spectra(size, tuple(widths)) * np.fft.rfft(rows, size))[:, :steps]
-    return widths[np.argmax(gathered >= min(wanted, rows.sum() / 2), axis=0)]
+class Windows:
+    """For steps that have so many `rows` of data each."""
+
+    def __init__(self, rows: Array) -> None:
+        size = 1 << (2 * len(rows) - 1).bit_length()
+        self._widths, spectra = _ladder(size, math.ceil(math.log(len(rows) / _NARROWEST, _GROWTH)) + 1)
+        self._gathered, self._half = np.fft.irfft(spectra * np.fft.rfft(rows, size))[:, : len(rows)], rows.sum() / 2
+
+    def widths(self, wanted: float) -> Array:
+        """For each step, the narrowest window that gathers `wanted` rows, or half of all."""
+        return self._widths[np.argmax(self._gathered >= min(wanted, self._half), axis=0)]
 
 
 @lru_cache(maxsize=2)
-def _spectra(size: int, widths: tuple[float, ...]) -> Array:
-    return np.fft.hfft(_weights(np.arange(size // 2 + 1), np.array(widths)[:, None]))[:, : size // 2 + 1].copy()
+def _ladder(size: int, count: int) -> tuple[Array, Array]:
+    """The widths to choose from, and their windows' spectra."""
+    widths = _NARROWEST * _GROWTH ** np.arange(count)
+    return widths, np.fft.hfft(_weights(np.arange(size // 2 + 1), widths[:, None]))[:, : size // 2 + 1].copy()
 
 
 def pooled(values: Array, widths: Array) -> Iterator[tuple[slice, Array]]:
-    """The sums of `values` (T, K) under each step's window, a run of steps at a time.
+    """The sums of `values` (T, K) under each step's window, (K, steps), a run of steps at a time.
 
     Sums under a wide window change slowly, so they are taken at a few Chebyshev nodes and interpolated.
     """
@@ -46,11 +53,11 @@ def pooled(values: Array, widths: Array) -> Iterator[tuple[slice, Array]]:
             stop = start + _leading(widths[start : start + int(width)] == width)
             middle, half, degree = (start + stop - 1) / 2, (stop - start) / 2, len(_NODES) - 1
             at_nodes = _sums(values, middle + half * _NODES, np.full_like(_NODES, width))
-            series = np.linalg.inv(chebvander(_NODES, degree)) @ at_nodes
+            series = at_nodes @ np.linalg.inv(chebvander(_NODES, degree)).T
             for first in range(start, stop, _RUN):
                 last = min(first + _RUN, stop)
                 basis = np.asarray(chebvander((np.arange(first, last) - middle) / half, degree), float)
-                yield slice(first, last), basis @ series
+                yield slice(first, last), series @ basis.T
         start = stop
 
 
@@ -59,9 +66,14 @@ def _weights(distance: Array | NDArray[np.int64], width: Array) -> Array:
 
 
 def _sums(values: Array, centres: Array, widths: Array) -> Array:
-    reach = _REACH * widths.max() + 1
-    first, last = max(int(centres[0] - reach), 0), min(int(centres[-1] + reach) + 1, len(values))
-    return _weights(np.arange(first, last) - centres[:, None], widths[:, None]) @ values[first:last]
+    sums = np.empty((values.shape[1], len(centres)))
+    for start in range(0, len(centres), _BAND):
+        at, width = centres[start : start + _BAND], widths[start : start + _BAND]
+        reach = _REACH * width.max() + 1
+        first, last = max(int(at[0] - reach), 0), min(int(at[-1] + reach) + 1, len(values))
+        weights = _weights(np.arange(first, last)[:, None] - at, width)
+        np.matmul(values[first:last].T, weights, out=sums[:, start : start + _BAND])
+    return sums
 
 
 def _leading(flags: NDArray[np.bool_]) -> int:

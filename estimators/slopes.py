@@ -29,63 +29,68 @@ def noise_slope(log: LoggedNoise) -> Array:
 
 
 def miss_slopes(history: History, log: LoggedNoise, model: LocalModel) -> Array:
-    """(N, D, P). What is carried is the miss's slope in a step's inputs, (D, inputs, N).
+    """(N, D, P). What is carried is the miss's slope in a step's inputs, (inputs, D, N).
 
-    They come in blocks of J: q, qd, the motors' torques, the command, the squares, and any loads by q and by qd.
+    They come in blocks of J: the command, the squares, any loads by q and by qd, and then the state, which is q, qd
+    and any lagging torques.
     """
     _, joints, count = log.u.shape
     last = np.clip(np.ceil(history.release_time / history.dt).astype(int), 1, history.steps) - 1
     partial = np.clip(history.release_time - history.dt * last, 0, history.dt)
     by_state = history.dmiss_dx.reshape(count, -1, 2 * joints)
-    # All inputs after the third block follow from q and qd, and this folds them back in.
-    state = np.eye(3 * joints)
+    # The other inputs follow from q and qd, and this folds them back into the state.
+    state = np.eye((3 if model.lag.any() else 2) * joints)
     by_loads = state[:, : 2 * joints * bool(model.loads)]
-    fold = np.hstack([state, -state[:, : 2 * joints] @ history.gain.T, state[:, :joints], by_loads])
+    fold = np.hstack([-state[:, : 2 * joints] @ history.gain.T, state[:, :joints], by_loads, state])
 
     slopes = np.zeros((count, by_state.shape[1], log.du_dpi.shape[-1]))
     for run, throws in reversed(log.tiles(fold.shape[1] ** 2)):
         if run.stop == len(log.u):
             at_release = state[:, : 2 * joints] @ by_state[throws].mT
-            ending = _step_back(model, model.weights[last[throws]], partial[throws], at_release).T.copy()
+            ending = _step_back(model, model.weights[last[throws]], partial[throws], at_release)
+            ending = ending.transpose(1, 2, 0).copy()
             carried = np.zeros_like(ending)
         whole = _step_back(model, model.weights[run], np.array([history.dt]), fold[None])
         part, (q, qd) = log.part(run, throws), (a.transpose(1, 2, 0)[run, :, throws] for a in (history.q, history.qd))
         stretch, loads = noise_slope(part), [load_slopes(model.loads, q, qd)] if model.loads else []
-        factors = np.hstack([stretch if log.independent else np.ones_like(q), 2 * (q - model.centre[run]), *loads])
+        factors = np.hstack([stretch if log.independent else np.ones_like(q), q - model.centre[run], *loads])
         coupling = None if log.independent else stretch
-        by_command, carried = _carry(carried, whole, ending, last[throws] - run.start, factors, coupling)
-        slopes[throws] += (by_command.mT @ part.du_dpi.reshape(-1, slopes.shape[-1])).swapaxes(0, 1)
+        by_command = _carry(carried, whole, ending, last[throws] - run.start, factors, coupling, joints)
+        by_knots = part.du_dpi.reshape(len(by_command), -1).T @ by_command
+        slopes[throws] += by_knots.reshape(-1, *carried.shape[1:]).T
     return slopes
 
 
 def _step_back(model: LocalModel, weights: Array, lengths: Array, after: Array) -> Array:
-    """Slopes (K, 3J, M) in the state after each of K steps, as slopes (K, inputs, M) in that step's inputs."""
+    """Slopes (K, state, M) in the state after each of K steps, as slopes (K, inputs, M) in that step's inputs."""
     joints, h = weights.shape[-1], lengths[:, None, None]
     angle, speed, motor = (after[:, k * joints : (k + 1) * joints] for k in range(3))
     through = weights @ (h * (speed + model.lead * h * angle))
     q, qd, torque, square = (through[:, k * joints : (k + 1) * joints] for k in range(4))
-    kept, carried = shares(model.lag[:, None], h)
-    old, loads = kept * motor + carried * torque, [torque, torque] if model.loads else []
-    return np.hstack([q + angle, qd + (speed + h * angle), old, motor + torque - old, square, *loads])
+    command, state = torque, [q + angle, qd + (speed + h * angle)]
+    if model.lag.any():
+        kept, carried = shares(model.lag[:, None], h)
+        state.append(kept * motor + carried * torque)
+        command = motor + torque - state[-1]
+    return np.hstack([command, 2 * square, *[torque, torque] * bool(model.loads), *state])
 
 
 def _carry(
-    carried: Array, whole: Array, ending: Array, last: Integers, factors: Array, coupling: Array | None
-) -> tuple[Array, Array]:
-    """∂miss/∂u over a run of steps, (D, T·J, N), and what is carried on. A throw joins in at its `last` step.
+    carried: Array, whole: Array, ending: Array, last: Integers, factors: Array, coupling: Array | None, joints: int
+) -> Array:
+    """Move `carried` back over a run of steps, and return ∂miss/∂u at each, (T·J, D·N).
 
-    The inputs from the command on have `factors` that differ from throw to throw.
+    A throw joins in at its `last` step. The inputs before the state have `factors` that differ from throw to throw.
     """
-    steps, rows, throws = factors.shape
-    joints = (whole.shape[1] - rows) // 3
-    by_command, earliest = np.empty((len(carried), steps, joints, throws)), last.min()
+    steps, earliest = len(factors), last.min()
+    flat, varying, command = carried.reshape(len(carried), -1), carried[: factors.shape[1]], carried[:joints]
+    by_command, factors = np.empty((steps, *command.shape)), factors[:, :, None]
     for t in reversed(range(steps)):
-        carried = whole[t] @ carried
+        flat[:] = whole[t].dot(flat)
         if t >= earliest:
             np.copyto(carried, ending, where=last == t)
-        varying = carried[:, 3 * joints :]
-        varying *= factors[t : t + 1]
+        varying *= factors[t]
         if coupling is not None:
-            varying[:, :joints] = np.einsum("djn,njk->dkn", varying[:, :joints], coupling[t])
-        by_command[:, t] = varying[:, :joints]
-    return by_command.reshape(len(carried), -1, throws), carried
+            command[:] = np.einsum("jdn,njk->kdn", command, coupling[t])
+        by_command[t] = command
+    return by_command.reshape(steps * joints, -1)

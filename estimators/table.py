@@ -18,6 +18,7 @@ from oche.estimators.weighting import weighted_baseline, weighted_surface
 from oche.models.arrays import finite_array
 from oche.models.errors import OcheError, OcheWarning, choose
 from oche.models.records.history import History
+from oche.models.records.origin import is_untouched
 
 OwnEstimator = Callable[[History], Estimate | ArrayLike]
 """A user's estimator. It returns an `Estimate`, or just a gradient."""
@@ -66,12 +67,14 @@ def run_estimator(
 ) -> Estimate:
     """The estimate, which may have overflowed. `estimator` is a key of `ESTIMATORS` or a user's function.
 
-    `check_log=False` skips the search for slips in the log, which throws that we simulate cannot have.
+    A history that is still as we simulated it is not searched for slips. With `check_log=False` none is.
     """
     if not isinstance(history, History):
         raise OcheError(f"expected a History, such as oche.History.load(path), not {type(history).__name__}")
     result = _answer(history, estimator, options)
-    return replace(result, doubts=(*slips(history), *result.doubts)) if check_log else result
+    if not check_log or is_untouched(history):
+        return result
+    return replace(result, doubts=(*slips(history), *result.doubts))
 
 
 def _answer(history: History, estimator: str | OwnEstimator, options: Options) -> Estimate:

@@ -3,8 +3,8 @@
 import secrets
 import threading
 import weakref
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -32,21 +32,20 @@ __all__ = ["BulletArm", "Client", "pybullet", "run", "shared_arm"]
 
 
 class Client:
-    """A PyBullet world with gravity, and our origin at its point `origin`. It disconnects when closed or dropped.
+    """A PyBullet world with gravity. It disconnects when closed or dropped.
 
     The user's program may use PyBullet too. Its calls without an id go to client 0, so ours never take that id. It
     may also disconnect every id and get ours anew, so a world bears a mark by which we know it.
     """
 
-    def __init__(self, mode: int = pybullet.DIRECT, options: str = "", origin: Sequence[float] = (0, 0, 0)) -> None:
-        self.origin = np.array(origin, dtype=float)
+    def __init__(self) -> None:
         with quiet():
             stand_in = None if pybullet.isConnected(physicsClientId=0) else pybullet.connect(pybullet.DIRECT)
-            self.id: int = pybullet.connect(mode, options=options) if options else pybullet.connect(mode)
+            self.id: int = pybullet.connect(pybullet.DIRECT)
             if stand_in is not None:
                 pybullet.disconnect(physicsClientId=stand_in)
         if self.id < 0:
-            raise OcheError("PyBullet could not start: it has no window to draw in, or too many clients")
+            raise OcheError("PyBullet could not start: it has too many clients")
         self._marks: list[tuple[int, str]] = []
         self.close = weakref.finalize(self, _disconnect, self.id, self._marks)
         pybullet.setGravity(0, 0, -GRAVITY, physicsClientId=self.id)
@@ -62,7 +61,7 @@ class Client:
             path.write_text(urdf, encoding="utf-8")
             body = pybullet.loadURDF(
                 str(path),
-                self.origin + position,
+                position,
                 useFixedBase=fixed,
                 flags=pybullet.URDF_USE_INERTIA_FROM_FILE,
                 physicsClientId=self.id,
@@ -103,6 +102,9 @@ class BulletArm:
         pybullet.setJointMotorControlArray(
             self.body, self.joints, pybullet.VELOCITY_CONTROL, forces=[0.0] * chain.joints, physicsClientId=self._id
         )
+        self.states: Callable[[], Sequence[Any]] = partial(pybullet.getJointStates, self.body, self.joints, self._id)
+        """A tuple a joint, which starts with its angle and speed."""
+        self._send = partial(pybullet.setJointMotorControlArray, self.body, self.joints, pybullet.TORQUE_CONTROL)
         self.set_time_step(task.controller.dt)
         self.reset(task.plant.start)
 
@@ -113,19 +115,14 @@ class BulletArm:
     def set_time_step(self, dt: float) -> None:
         pybullet.setTimeStep(dt, physicsClientId=self._id)
 
-    def states(self) -> Sequence[Any]:
-        """A tuple a joint, which starts with its angle and speed."""
-        return pybullet.getJointStates(self.body, self.joints, self._id)
-
     def state(self) -> Array:
         """q and qd, shaped (2, J)."""
         return np.array([joint[:2] for joint in self.states()]).T
 
     def step(self, torques: Sequence[float]) -> None:
         """Send the torques once and use them up, so that none is pending at a reset."""
-        pybullet.setJointMotorControlArray(
-            self.body, self.joints, pybullet.TORQUE_CONTROL, forces=torques, physicsClientId=self._id
-        )
+        # Keywords would cost a tenth of the step. Of these five lists torque control reads only the third.
+        self._send(torques, torques, torques, torques, torques, self._id)
         pybullet.stepSimulation(self._id)
 
 
@@ -152,7 +149,7 @@ def run(task: Task, batch: Batch, logged: bool) -> Motion:
     for i, steps in enumerate(batch.steps.tolist()):
         feedforward = shared or batch.feedforward[:steps, :, i].tolist()
         *normals, last = batch.normals[:steps, :, i].tolist()
-        values: list[float] = []
+        values: list[float] | None = [] if logged else None
         motors, dt, last_dt = [0.0] * joints, task.controller.dt, float(batch.last_dt[i])
         arm.reset(task.plant.start)
         arm.set_time_step(dt)
@@ -161,7 +158,7 @@ def run(task: Task, batch: Batch, logged: bool) -> Motion:
         arm.set_time_step(last_dt)
         step(law(states(), feedforward[steps - 1], last, last_dt, motors, values))
         final[..., i] = arm.state()
-        if logged:
+        if values:
             log[:, :steps, :, i] = np.fromiter(values, float).reshape(steps, joints, -1).transpose(2, 0, 1)
             log[Q : QD + 1, steps, :, i] = final[..., i]
     return Motion(final, log)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 
 import numpy as np
@@ -21,6 +21,7 @@ Engine = Callable[[Task, Batch, bool], Motion]
 ENGINES = {"pybullet": "oche.simulation.bullet", "compiled": "oche.simulation.compiled"}
 
 
+@cache
 def engine_named(name: str) -> Engine:
     """An engine in this process. Its library loads at the first throw."""
     return partial(_run, ENGINES[choose("engine", name, ENGINES)])

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class Draws:
         return Draws(**{key: np.tile(value, times) for key, value in vars(self).items() if value is not None})
 
 
+@lru_cache(maxsize=1024)  # the methods of a study ask for the same ones
 def derived_seed(seed: int, purpose: str, *counters: int) -> int:
     """The seed of a separate stream. Training draws only from these, so every plain seed is held out."""
     sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *counters))

@@ -17,10 +17,11 @@ PIVOT_FLOOR = 1e-12
 """A pivot below this share of its diagonal entry is rounding error in a singular Σ(u)."""
 
 Floats = Sequence[float]
-Law = Callable[[Sequence[Any], Floats, Floats, float, list[float], list[float]], list[float]]
+Log = list[float] | None
+Law = Callable[[Sequence[Any], Floats, Floats, float, list[float], Log], list[float]]
 """(joint states, feedforward, standard normals, step length, motors, log) → torques.
 
-It updates `motors`, the lagging torques, and adds q, qd, u, n, τ a joint to the log.
+It updates `motors`, the lagging torques, and adds q, qd, u, n, τ a joint to any log.
 """
 
 
@@ -39,7 +40,7 @@ def control_law(task: Task, kp: Array, kd: Array) -> Law:
     joints: list[Any] = [(*row[:8], row[8:] if row[8] or row[9] else None) for row in table.T.tolist()]
 
     def law(
-        states: Sequence[Any], feedforward: Floats, normals: Floats, h: float, motors: list[float], log: list[float]
+        states: Sequence[Any], feedforward: Floats, normals: Floats, h: float, motors: list[float], log: Log
     ) -> list[float]:
         torques: list[float] = []
         for state, u, z, (p, d, floor, growth, effort, lower, upper, stop, flaws) in zip(
@@ -66,7 +67,8 @@ def control_law(task: Task, kp: Array, kd: Array) -> Law:
             elif q < lower:
                 torque += stop * (lower - q)
             torques.append(torque)
-            log += (q, qd, u, n, torque)
+            if log is not None:
+                log += (q, qd, u, n, torque)
         return torques
 
     def coupled(states: Sequence[Any], feedforward: Floats, normals: Floats, *rest: Any) -> list[float]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from oche.estimators.loads import load_slopes, load_torques
-from oche.estimators.pooling import window_widths
+from oche.estimators.pooling import Windows
 from oche.models.records.history import stored
 from oche.simulation.engines import engine_named
 from oche.simulation.noise import draw
@@ -50,7 +50,7 @@ def fitted_weights(log, lag, loads, rows_per_regressor, square_ridge):
 
     z, x, y = slice(5 * joints), slice(5 * joints, 9 * joints), slice(9 * joints, None)
     ridge, weights = np.repeat([1e-6, 1e-6, 1e-6, square_ridge], joints), []
-    for t, width in enumerate(window_widths(np.array(rows), rows_per_regressor * 4 * joints)):
+    for t, width in enumerate(Windows(np.array(rows)).widths(rows_per_regressor * 4 * joints)):
         m = np.tensordot(np.exp(-0.5 * ((np.arange(len(rows)) - t) / width) ** 2), moments, 1)
         first = np.linalg.solve(m[z, z] + 1e-9 * np.diag(np.diag(m[z, z])), m[z, x]).T
         weights.append(np.linalg.solve(first @ m[z, x] + np.diag(ridge * np.diag(m[x, x])), first @ m[z, y]))

@@ -1,6 +1,8 @@
 """Slips in a log are named, and clean logs are left in peace. `benchmarks/doubts.py` measures how often."""
 
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from functools import cache, partial
 
@@ -194,6 +196,13 @@ def test_clean_logs_are_not_doubted(setting):
     assert [slips(logged(setting, throws, throws)) for throws in (10, 20, 100)] == [(), (), ()]
 
 
+@pytest.mark.parametrize("setting", ["initial", "best, sensors", "best, coupled", "open loop"])
+def test_a_copy_of_a_clean_log_is_checked_and_gets_no_more_doubts(setting):
+    log = kept(setting, 100, 0)
+    for estimator in ("surface", "fitted-dynamics"):
+        assert first_doubt(replace(log), estimator) == first_doubt(log, estimator)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("setting", ["best, sensors", "best, coupled", "jitter", "long lag, 3 joints", "cannon"])
 def test_a_huge_clean_log_is_not_doubted(setting):
@@ -262,3 +271,23 @@ def test_the_search_can_be_skipped_but_not_by_a_learner(history):
     assert run_estimator(negated, "fitted-dynamics", Options(), check_log=False).doubts == ()
     with pytest.warns(oche.OcheWarning, match="wrong sign"):
         oche.Learner(history.policy).tell(negated)
+
+
+@pytest.mark.parametrize("key", ["noise", "u", "q", "qd", "du_dpi", "miss", "response", "dmiss_dx", "gain"])
+def test_our_own_history_is_searched_once_it_is_changed_in_place(key, task, monkeypatch):
+    searched = []
+    monkeypatch.setattr("oche.estimators.table.slips", lambda log: searched.append(log) or slips(log))
+    log = oche.throw(task, task.initial_policy, 100, engine="compiled")
+    assert first_doubt(log) == "" and not searched
+    getattr(log, key)[...] *= -1
+    assert key in first_doubt(log) and searched
+
+
+def test_throws_in_pybullet_need_no_compiler():
+    script = """
+import sys, oche
+task = oche.Task()
+for name in ("surface", "fitted-dynamics"):
+    oche.estimate(oche.throw(task, task.initial_policy, 12), name)
+print("numba" in sys.modules)"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"

@@ -9,7 +9,7 @@ from reference import replayed_slopes
 
 import oche
 from oche.estimators.logged_noise import logged_noise
-from oche.estimators.pooling import pooled, window_widths
+from oche.estimators.pooling import Windows, pooled
 from oche.estimators.slopes import noise_slope
 from oche.study.gradients import sampled_gradients, true_gradient
 
@@ -127,12 +127,12 @@ def test_each_axis_of_a_miss_has_its_own_slopes(history):
 def test_pooling_equals_one_dense_gaussian_window_a_step(wanted):
     rows = np.repeat([19.0, 6, 1, 0], [300, 50, 250, 400])
     values = rows[:, None] * np.random.default_rng(0).random((1000, 2))
-    widths, distance = window_widths(rows, wanted), np.arange(1000)[:, None] - np.arange(1000)
+    widths, distance = Windows(rows).widths(wanted), np.arange(1000)[:, None] - np.arange(1000)
     window, narrower = (np.exp(-0.5 * (distance / width[:, None]) ** 2) for width in (widths, widths / 1.3))
     enough = min(wanted, rows.sum() / 2)
     assert (window @ rows >= enough).all() and ((narrower @ rows < enough) | (widths == 0.5)).all()
     assert widths.max() > 100
-    assert np.vstack([sums for _, sums in pooled(values, widths)]) == pytest.approx(window @ values, rel=1e-11)
+    assert pytest.approx(window @ values, rel=1e-11) == np.hstack([sums for _, sums in pooled(values, widths)]).T
 
 
 def test_a_slope_that_runs_away_is_doubted(history):

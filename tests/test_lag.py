@@ -11,7 +11,7 @@ from helpers import COUPLED, SENSORS
 from reference import fitted_weights, forward_slopes, relative_error, replayed_slopes
 
 import oche
-from oche.estimators import local_model
+from oche.estimators import compiled, local_model
 from oche.estimators.load_search import find_loads
 from oche.estimators.loads import Friction, Stop
 from oche.estimators.logged_noise import logged_noise
@@ -232,6 +232,31 @@ def test_the_fast_forms_equal_the_plain_equations(lag, loads, noise, numbers, ta
     model = local_model.fit_local_model(log, logged_noise(log), np.array(lag, float), loads)
     assert relative_error(model.weights, fitted_weights(log, model.lag, loads, 12, 0.02)) < 1e-7
     assert relative_error(miss_slopes(log, logged_noise(log), model), forward_slopes(log, model)) < 1e-10
+
+
+@pytest.mark.parametrize("estimator", ["reinforce", "fitted-dynamics"])
+@pytest.mark.parametrize(
+    ("name", "throws", "sections"),
+    [
+        ("paper", 100, {}),
+        ("paper", 13, {"arm": {"lag": 0.01}, "noise": {"torque_sensor": 0.3, "angle_sensor": 0.001}}),
+        ("paper", 2500, {"noise": {"release": 0}}),
+        ("paper", 30, {"controller": {"dt": 0.0002}}),
+        ("human", 41, {}),
+    ],
+)
+def test_machine_code_equals_numpy(estimator, name, throws, sections, monkeypatch):
+    task, used = preset(name).replace(**sections), set()
+    for form in ("command_score", "centred_products", "two_stage"):
+        real = getattr(compiled, form)
+        monkeypatch.setattr(compiled, form, lambda *given, form=form, real=real: used.add(form) or real(*given))
+    log = thrown(task, throws)
+    plain = run_estimator(replace(log, u=log.u.copy("K")), estimator, Options(), check_log=False)
+    assert not used
+    fast = run_estimator(log, estimator, Options())
+    assert used == ({"command_score"} if estimator == "reinforce" else {"centred_products", "two_stage"})
+    assert relative_error(fast.terms, plain.terms) <= (0 if estimator == "reinforce" else 1e-9)
+    assert (fast.fit_quality, fast.doubts) == (pytest.approx(plain.fit_quality), plain.doubts)
 
 
 @pytest.mark.long

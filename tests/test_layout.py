@@ -38,7 +38,7 @@ def test_one_module_imports_each_engine_and_none_a_peer():
     for path in (path for folder in (*MAY_IMPORT, "app") for path in (ROOT / folder).rglob("*.py")):
         for name in imports(path):
             importers.setdefault(name.split(".")[0], set()).add(path.name)
-    assert (importers["pybullet"], importers["numba"]) == ({"bullet.py"}, {"machine.py"})
+    assert (importers["pybullet"], importers["numba"]) == ({"bullet.py"}, {"compiler.py"})
     assert not importers.keys() & {"mujoco", "cma", "mushroom_rl", "torch"}
 
 

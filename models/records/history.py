@@ -1,7 +1,9 @@
 """The record of a batch of throws. docs/formats.md gives the meaning of each key."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -82,7 +84,7 @@ class History:
         for key in present:
             if key in _TEXTS and not isinstance(getattr(self, key), str):
                 raise OcheError(f"{key!r} in the history must be text")
-        sizes = _agreed_sizes(numeric)
+        sizes = _agreed_sizes(tuple((key, array.shape) for key, array in numeric.items()))
         for key, array in numeric.items():
             if array.dtype.kind not in "iuf":
                 raise OcheError(f"{key!r} in the history must hold real numbers, not {array.dtype}")
@@ -182,24 +184,26 @@ def _plain(key: str, value: object) -> Any:
     return array.astype(float, copy=False)
 
 
-def _agreed_sizes(arrays: dict[str, Any]) -> dict[str, float]:
-    """The sizes as most arrays have them, so that an error blames the odd one out."""
-    spatial = arrays["dmiss_dx"].ndim == 3 if "dmiss_dx" in arrays else np.ndim(arrays.get("miss", 0)) == 2
+@lru_cache(maxsize=32)
+def _agreed_sizes(given: tuple[tuple[str, tuple[int, ...]], ...]) -> Mapping[str, int]:
+    """The sizes as most of these keys' shapes have them, so that an error blames the odd one out."""
+    found = dict(given)
+    spatial = len(found["dmiss_dx"]) == 3 if "dmiss_dx" in found else len(found.get("miss", ())) == 2
     shapes = _SHAPES if spatial else _PLANAR_SHAPES
     votes: dict[str, list[float]] = {"3": [3]}
-    for key, array in arrays.items():
-        if array.ndim == len(shapes[key]):
-            for symbol, size in zip(shapes[key], array.shape):
+    for key, shape in given:
+        if len(shape) == len(shapes[key]):
+            for symbol, size in zip(shapes[key], shape):
                 base, factor, offset = _DERIVED.get(symbol, (symbol, 1, 0))
                 votes.setdefault(base, []).append((size - offset) / factor if symbol != "3" else 3)
     sizes = {symbol: max(values, key=values.count) for symbol, values in votes.items()}
     sizes |= {name: sizes[base] * k + offset for name, (base, k, offset) in _DERIVED.items() if base in sizes}
-    for key, array in arrays.items():
+    for key, shape in given:
         symbols = shapes[key]
-        if array.shape != tuple(sizes.get(symbol) for symbol in symbols):
+        if shape != tuple(sizes.get(symbol) for symbol in symbols):
             wanted = ", ".join(f"{s} = {sizes[s]:g}" if s in sizes and s != "3" else s for s in symbols)
-            raise OcheError(f"{key!r} in the history has the shape {array.shape}, but must be ({wanted})")
-        if array.size == 0 and key != "noise_c":
+            raise OcheError(f"{key!r} in the history has the shape {shape}, but must be ({wanted})")
+        if 0 in shape and key != "noise_c":
             raise OcheError(f"{key!r} in the history is empty")
     return {symbol: int(size) for symbol, size in sizes.items()}
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from oche.models.arm.chain import Chain
 from oche.models.arrays import Array, squared
-from oche.simulation.kernel.machine import LANES, cos_sin, halved, pasted, scratch
+from oche.models.compiler import LANES, pasted, scratch
+from oche.simulation.kernel.series import cos_sin, halved
 
 MOST_JOINTS = 5
 SIGN, DAMPING, WEIGHT, SPAN_X, SPAN_Z, MOMENT_X, MOMENT_Z, INERTIA = range(8)

@@ -1,13 +1,15 @@
 """Machine code for whole throws, with the same steps as `plant.py`. Every loop over throws is a vector loop."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from oche.models.arrays import Array, Integers, Singles
+from oche.models.compiler import LANES, VECTOR, cached, pasted, scratch
 from oche.simulation.kernel import planar, spatial
-from oche.simulation.kernel.machine import LANES, VECTOR, cached, decayed, pasted, scratch
+from oche.simulation.kernel.series import decayed
 
 # Rows of the table of constants, which has a column a joint: those of `plant.joint_table`.
 KP, KD, FLOOR, GROWTH, EFFORT, LOWER, UPPER, STOP, LAG, FRICTION, SLIP = range(11)
@@ -49,7 +51,7 @@ def _coupled_noise(c: Array, table: Array, pivot_floor: float, u: Array, noise: 
                 noise[j, i] += work[j, k, i] * noise[k, i]
 
 
-@cached
+@partial(cached, notice="Compiling the engine for this kind of arm. That happens once, and takes seconds.")
 def throw_all(
     start: Any,
     in_plane: Any,

@@ -37,7 +37,7 @@ class _FirstClient(Client):
     """
 
     def __init__(self, options: str) -> None:
-        self.origin, self._marks = np.zeros(3), []
+        self._marks = []
         self.id = pybullet.connect(pybullet.GUI, options=options)
         if self.id < 0:
             raise OcheError("PyBullet could not start: it has no window to draw in")

@@ -94,7 +94,7 @@ class VisibleArm:
 
     def place(self, q: Array) -> None:
         pose = self._chain.pose(q)
-        places, turns = self._client.origin + pose.points, Rotation.from_matrix(pose.turns).as_quat()
+        places, turns = pose.points, Rotation.from_matrix(pose.turns).as_quat()
         for index, bodies in self._bodies.items():
             for body in bodies:
                 pybullet.resetBasePositionAndOrientation(body, places[index], turns[index], self._client.id)

@@ -24,7 +24,7 @@ def add_shape(client: Client, mesh: Mesh, colour: str, **options: object) -> int
 
 def add_mesh(client: Client, mesh: Mesh, colour: str, **options: object) -> int:
     shape = add_shape(client, mesh, colour, **options)
-    return client.marked(pybullet.createMultiBody(0, -1, shape, client.origin, physicsClientId=client.id))
+    return client.marked(pybullet.createMultiBody(0, -1, shape, physicsClientId=client.id))
 
 
 def add_meshes(client: Client, meshes: Iterable[tuple[str, Mesh]]) -> list[int]:

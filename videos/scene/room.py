@@ -115,7 +115,7 @@ class VisibleDart:
             self.radius, self._body = _DART_RADIUS, client.load(asset("dart.urdf"), (0, 0, 0), fixed=False)
 
     def place(self, pose: DartPose) -> None:
-        position = self._client.origin + pose.position
+        position = pose.position
         x, y, z = pose.heading
         turn = pybullet.getQuaternionFromEuler((0, -np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)))
         pybullet.resetBasePositionAndOrientation(self._body, position, turn, self._client.id)

@@ -1,7 +1,7 @@
-"""How the kernel is compiled and cached, and what it uses in place of library calls, which would not vectorise."""
+"""How machine code is compiled and cached. Only the compiled engine, and the work on its throws, loads this."""
 
 import hashlib
-import math
+import inspect
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core.caching import FunctionCache
 
 from oche.models.arrays import Array
@@ -18,9 +17,6 @@ VECTOR = 8
 LANES = 13 * VECTOR  # throws stepped together; their working set stays in the first-level cache
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(11)))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(11)))
-_EXPONENTIAL = tuple(1 / math.factorial(k) for k in reversed(range(1, 13)))
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -35,22 +31,27 @@ def inlined(function: _F) -> _F:
     return cast(_F, numba.njit(function, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS))
 
 
-def compiled(function: _F) -> _F:
-    return cast(_F, numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS))
+def compiled(function: _F, **options: Any) -> _F:
+    return cast(_F, numba.njit(function, no_cfunc_wrapper=True, **_OPTIONS | options))
 
 
-def cached(function: _F) -> _F:
-    dispatcher: Any = compiled(function)
+def cached(function: _F, notice: str = "", **options: Any) -> _F:
+    """The `notice` is printed if it has to be compiled."""
+    dispatcher: Any = compiled(function, **options)
     with suppress(RuntimeError):  # neither the install nor the user's cache folder can be written
         dispatcher._cache = _Cache(function)
+        dispatcher._cache.notice = notice
     return cast(_F, dispatcher)
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba's cache, but watching every file of the kernel. Damage, or a full disk, only means compiling again."""
+    """Numba's cache, but watching the function's whole folder. Damage, or a full disk, only means compiling again."""
+
+    notice: str
 
     def _index_key(self, *arguments: Any) -> Any:
-        sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+        paths = [Path(__file__), *sorted(Path(inspect.getfile(self._py_func)).parent.glob("*.py"))]
+        sources = b"".join(path.read_bytes() for path in paths)
         return super()._index_key(*arguments), hashlib.sha256(sources).hexdigest()
 
     def load_overload(self, *arguments: Any) -> Any:
@@ -60,8 +61,8 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             found = None
             with suppress(OSError):
                 self.flush()
-        if found is None and sys.stderr is not None:
-            print("Compiling the engine for this kind of arm. That happens once, and takes seconds.", file=sys.stderr)
+        if found is None and self.notice and sys.stderr is not None:
+            print(self.notice, file=sys.stderr)
         return found
 
     def save_overload(self, *arguments: Any) -> None:
@@ -85,32 +86,3 @@ _allocate = numba.extending.intrinsic(_stack_memory)
 def scratch(rows: int, columns: int) -> Array:
     """An array on the caller's stack. LLVM knows that nothing overlaps it, and keeps a small one in registers."""
     return numba.carray(_allocate(rows * columns), (rows, columns))
-
-
-@inlined
-def halved(angle: float) -> float:
-    """Half the angle, brought within ±π/2."""
-    return 0.5 * angle - math.pi * np.rint(angle * (0.5 / math.pi))
-
-
-@inlined
-def cos_sin(half: float) -> tuple[float, float]:
-    """Of twice an angle within ±π/2, to rounding error, by Taylor series."""
-    square = half * half
-    sine = cosine = 0.0
-    for k in range(len(_SINE)):
-        sine = sine * square + _SINE[k]
-        cosine = cosine * square + _COSINE[k]
-    sine *= half
-    return cosine * cosine - sine * sine, 2 * sine * cosine
-
-
-@inlined
-def decayed(x: float) -> float:
-    """1 − e⁻ˣ for x ≥ 0, to rounding error: the series at x/128, doubled seven times."""
-    small, less = -min(x, 40.0) / 128, 0.0
-    for k in range(len(_EXPONENTIAL)):
-        less = (less + _EXPONENTIAL[k]) * small
-    for _ in range(7):
-        less *= less + 2
-    return -less
