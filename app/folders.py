@@ -3,6 +3,7 @@
 import errno
 import json
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from oche.models.errors import OcheError, warn
-from oche.models.records.files import PARTIAL_PREFIX
+from oche.models.errors import OcheError, OcheWarning, warn
+from oche.models.records.files import PARTIAL_PREFIX, write_text
 from oche.models.task import Task
 from oche.models.task.settings import SECTIONS
 
@@ -84,6 +85,23 @@ def refusing_damage(path: Path) -> Iterator[None]:
 def task_record(task: Task) -> dict[str, str]:
     """The arguments of `Task.from_text`."""
     return {"toml": task.portable_toml, "urdf": task.urdf}
+
+
+def stored_task(record: Mapping[str, str]) -> Task:
+    """Without its doubts, which the user has heard before."""
+    with warnings.catch_warnings(action="ignore", category=OcheWarning):
+        return Task.from_text(**record)
+
+
+def write_task_files(folder: Path, task: Task, *, replace: bool = False) -> None:
+    """task.toml, and the arm.urdf that it names."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OcheError(f"cannot write {folder}: {error.strerror}") from None
+    for name, text in (("arm.urdf", task.urdf), ("task.toml", task.portable_toml)):
+        if replace or not (folder / name).exists():
+            write_text(folder / name, text)
 
 
 def check_same(folder: Path, stored: Mapping[str, Any], asked: Mapping[str, Any], old: Task, new: Task) -> None:

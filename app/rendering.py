@@ -15,13 +15,22 @@ from PIL import Image
 from oche.evaluation import Evaluation, evaluate
 from oche.models.arrays import Array, flat_policy
 from oche.models.errors import OcheError, choose, whole
-from oche.models.records.files import PathLike, check_writable
+from oche.models.records.archive import is_archive
+from oche.models.records.files import PathLike, check_writable, holds_urdf
 from oche.models.records.history import History
 from oche.models.task import Task
 from oche.problems import throw
 from oche.training.curve_plot import method_in_words, write_curve
 from oche.training.loop import Result, Step
-from oche.training.run_folder import CHECKPOINT, check_run, read_checkpoint, read_policy, read_progress, read_task
+from oche.training.run_folder import (
+    CHECKPOINT,
+    check_run,
+    progress_of,
+    read_checkpoint,
+    read_policy,
+    read_start,
+    read_task,
+)
 from oche.videos.render import films, stills
 from oche.videos.render.camera import Size
 from oche.videos.render.encoding import Film, write_film, write_picture
@@ -30,7 +39,6 @@ from oche.videos.render.options import Look, checked_look, checked_name
 from oche.videos.render.plots import write_plots
 from oche.videos.scene.arm import arm_meshes
 from oche.videos.scene.group import Shots, replayed
-from oche.videos.scene.mesh_search import holds_urdf
 from oche.videos.scene.replay import Replayer, task_of
 
 VIEWS = ("throw", "spread", "board", "compare", "learning", "plots")
@@ -109,7 +117,7 @@ def _task_and_throws(source: object, policy: Any) -> tuple[Task, Any]:
         if policy is not None:
             raise OcheError("a history carries its own policy; give none, and name the file to write with out=")
         task = task_of(source)  # which does not say where its meshes are, but its URDF may lie beside it
-        urdf = next((file for file in sorted(folder.glob("*.urdf")) if holds_urdf(file, task)), None)
+        urdf = next((file for file in sorted(folder.glob("*.urdf")) if holds_urdf(file, task.urdf)), None)
         return task.replace(arm={"urdf": urdf.absolute()}) if urdf else task, source
     if isinstance(source, Path):
         source, policy = read_task(source), source if policy is None else policy
@@ -123,7 +131,8 @@ def _task_and_throws(source: object, policy: Any) -> tuple[Task, Any]:
 def _opened(given: object) -> object:
     if not isinstance(given, str | os.PathLike):
         return given
-    return History.load(path) if (path := Path(given)).suffix.lower() == ".npz" and not path.is_dir() else path
+    is_history = is_archive(path) if (path := Path(given)).is_file() else path.suffix.lower() == ".npz"
+    return History.load(path) if is_history and not path.is_dir() else path
 
 
 def _subject(task: Task, policy: Any, title: str | None, **how: Any) -> Subject:
@@ -163,7 +172,9 @@ def _write(
 
 
 def _before_and_after(subject: Subject, throws: int) -> tuple[Shots, Shots]:
-    return subject.shots(throws, subject.task.initial_policy, "Before training"), subject.shots(throws)
+    task, run = subject.task, subject.run
+    first = run.policies[0] if isinstance(run, Result) else read_start(run, task) if run else task.initial_policy
+    return subject.shots(throws, first, "Before training"), subject.shots(throws)
 
 
 def _write_still(subject: Subject, out: Path, look: Look, view: str, throws: int) -> None:
@@ -188,7 +199,7 @@ def _film(subject: Subject, look: Look, view: str, throws: int) -> Film:
 
 
 def _training(subject: Subject, run: Path | Result) -> tuple[Array, Sequence[Step], list[Evaluation], str]:
-    """Its policies and curve, the held-out scores of the first and the last policy, and its method, if recorded."""
+    """Its policies and curve, the held-out scores of the first and the kept policy, and its method, if recorded."""
     curve: Sequence[Step]
     if isinstance(run, Result):
         task, settings, method = subject.task, vars(subject), ""
@@ -196,8 +207,9 @@ def _training(subject: Subject, run: Path | Result) -> tuple[Array, Sequence[Ste
     else:
         checkpoint = read_checkpoint(run)
         task, settings, method = checkpoint.task, checkpoint.settings, method_in_words(checkpoint.settings)
-        policies, curve = read_progress(run)
-    scores = [evaluate(task, policy, seed=settings["seed"], engine=settings["engine"]) for policy in policies[[0, -1]]]
+        policies, curve = progress_of(run, checkpoint)
+    ends = policies[0], subject.policy
+    scores = [evaluate(task, policy, seed=settings["seed"], engine=settings["engine"]) for policy in ends]
     return policies, curve, scores, method
 
 

@@ -31,10 +31,15 @@ def suggestion(word: str, options: Iterable[str]) -> str:
     return (f"did you mean {guess!r}? Choices: " if guess else "the choices are ") + ", ".join(names)
 
 
+def spelt(name: object) -> str:
+    """As our options are."""
+    return str(name).strip().lower().replace("_", "-")
+
+
 def choose(kind: str, name: object, options: Iterable[str]) -> str:
     """The option that `name` stands for, whatever its letter case."""
     names = list(options)
-    wanted = str(name).strip().lower().replace("_", "-")
+    wanted = spelt(name)
     if wanted not in names:
         raise OcheError(f"unknown {kind} {name!r}; {suggestion(wanted, names)}")
     return wanted

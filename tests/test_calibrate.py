@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,9 @@ import oche
 from oche.lab import calibration
 from oche.lab.next_throw import next_throw
 from oche.simulation.bullet import BulletArm
+from oche.simulation.engines import engine_named
+from oche.simulation.noise import draw
+from oche.simulation.throws import batch_of, misses
 
 pytestmark = pytest.mark.filterwarnings("ignore:controller.keep_limits is false")
 
@@ -148,3 +152,19 @@ def test_the_page_teaches_its_robot_to_throw_within_its_limits(tmp_path):
         angles, speeds = log.filter(regex="^q_").values, log.filter(regex="^qd_").values
         assert (model.chain.lower < angles).all() and (angles < model.chain.upper).all()
         assert (abs(speeds) < model.plant.max_speed).all() and abs(speeds[log.time == log.time.max()]).max() < 0.05
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::oche.OcheWarning")
+def test_the_table_does_not_brake_before_a_late_dart_leaves(task, tmp_path):
+    model, engine = task.replace(noise={"release": 0.001}), engine_named("compiled")
+    draws = replace(draw(task, 0, 12), release_time=np.linspace(0.229, 0.231, 12))
+    batch = batch_of(task, BEST[None], draws)
+    q, miss = engine(task, batch, True).log[0].transpose(2, 0, 1), misses(task, BEST[None], draws, engine)[0, :, 0]
+    log = oche.History(dt=0.002, policy=BEST, steps=batch.steps, release_time=draws.release_time, q=q, miss=miss)
+    log.save(tmp_path / "log.npz")
+    throw = calibration.calibrate([tmp_path / "log.npz"], model, tmp_path / "out", 0).throw
+    plan = pd.DataFrame(throw.rows).astype(float).query("time <= 0.232")
+    knots = np.c_[task.plant.start, throw.policy.reshape(3, 3)].T
+    spline = CubicSpline(np.linspace(0, 0.2, 4), knots, bc_type=("clamped", "natural"))
+    assert plan.filter(like="qdset").values == pytest.approx(spline(plan.time, 1), abs=1e-5)

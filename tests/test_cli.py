@@ -82,3 +82,9 @@ def test_a_diverged_run_exits_with_1_and_still_reports(tmp_path):
 def test_a_mistake_gets_one_line_and_leaves_nothing(command, words, tmp_path):
     assert words in refusal(*command.split(), cwd=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_resuming_keeps_the_settings_however_the_estimator_is_spelt(tmp_path):
+    command = "train", "--out", tmp_path, "--estimator", "Weighted_Surface"
+    first = answer(*command, "--steps", 2, "--seed", 3, "--engine", "compiled")
+    assert answer(*command, "--resume") == first

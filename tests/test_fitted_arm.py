@@ -255,7 +255,7 @@ def test_single_throws_of_policies_not_asked_for_with_a_late_release(task):
     def late(policy, throws, seed):
         return released_at(task, policy, replace(draw(task, seed, throws), release_time=np.full(throws, 0.21)))
 
-    found = correct([late(BEST + random.normal(0, 0.05, 9), 1, seed) for seed in range(8)], model)
+    found, _ = correct([late(BEST + random.normal(0, 0.05, 9), 1, seed) for seed in range(8)], model)
     assert ["10.0 ms after" in doubt for doubt in found.doubts] == [True]
     assert np.sqrt(np.mean(late(found.policy, 1000, 99).miss ** 2)) < 0.07
 

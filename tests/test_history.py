@@ -176,3 +176,9 @@ def test_the_miss_and_its_slope_must_agree_on_their_axes(history):
     for keys in ({"miss": miss}, {"dmiss_dx": slope}, {"miss": miss[:, :1], "dmiss_dx": slope}):
         with pytest.raises(oche.OcheError, match="has the shape"):
             replace(history, **keys).require("miss", "dmiss_dx", "q")
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    with pytest.raises(oche.OcheError, match="'response' holds Python objects"):
+        oche.History(response=[1.0, None]).save(tmp_path / "log.npz")
+    assert not list(tmp_path.iterdir())

@@ -235,3 +235,23 @@ def test_a_damaged_table_is_read_or_refused_but_never_crashes(task, tmp_path):
             assert "t.csv" in str(error)
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+def test_a_learner_takes_a_rounded_table_of_its_policy_but_not_twice(task):
+    table = table_of(thrown(task, 20), task, ("q", "u", "tau"))
+    learner = oche.Learner(task.initial_policy)
+    with warnings.catch_warnings(action="ignore", category=oche.OcheWarning):
+        learner.tell(history := from_table(table.round(dict.fromkeys(table.filter(like="q_"), 3)), task))
+    assert abs(history.policy - task.initial_policy).max() > 4e-5
+    with warnings.catch_warnings(action="ignore"), pytest.raises(oche.OcheError, match="not the one from ask"):
+        learner.tell(history)
+
+
+def test_later_releases_than_the_tasks_do_not_change_the_task(task):
+    steady = task.replace(noise={"release": 0.001})
+    with pytest.warns(oche.OcheWarning, match="check noise.release"):
+        history = from_table(table_of(thrown(task, 20), task), steady)
+    assert history.steps.max() > steady.time_steps
+    assert (history.release_sigma, history.task) == (0.001, steady.portable_toml)
+    with warnings.catch_warnings(action="ignore", category=oche.OcheWarning):
+        assert oche.analyse(history, task=steady).tables["summary"][0]["throws"] == 20

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from test_engines import assert_engines_agree
 
 import oche
+from oche.analysis.sources import throws_in
 from oche.models.arm.urdf import parse_urdf
 from oche.setup.own_arm import task_for_arm
 from oche.setup.tip import likely_selection
@@ -196,3 +197,15 @@ def test_a_robots_preset_is_portable_and_starts_within_its_limits(preset, tmp_pa
     task = oche.Task.load(tmp_path / "task.toml")
     assert task == oche.Task.preset(preset) and str(DATA) not in (tmp_path / "task.toml").read_text("utf-8")
     assert_within_limits(task, task.initial_policy)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::oche.OcheWarning")
+def test_before_training_is_the_first_policy_within_the_limits(tmp_path):
+    task = oche.Task(arm={"max_speed": 9}, controller={"keep_limits": True})
+    task.save(tmp_path / "task.toml")
+    command = "train", "--config", "task.toml", "--out", "run", "--steps", 0, "--engine", "compiled"
+    printed = answer(*command, cwd=tmp_path)
+    assert printed["initial_rms_m"] == printed["rms_m"] and printed["policy"] != task.initial_policy.tolist()
+    before, after = throws_in(tmp_path / "run", None, None, 0)
+    assert np.array_equal(before.miss, after.miss)

@@ -11,7 +11,7 @@ from helpers import SAMPLES, answer, contents, start, wait_for
 
 import oche
 from oche.analysis import runs
-from oche.analysis.grid import checked_bodies, parse_settings
+from oche.analysis.grid import cells_of, checked_bodies, parse_settings
 from oche.estimators import ESTIMATORS
 
 SMALL = {"seeds": 2, "steps": 2, "samples": 20, "progress": False}
@@ -194,3 +194,14 @@ def test_a_killed_sweep_ends_on_a_cluster_with_the_files_of_an_unbroken_one(tmp_
     with distributed.LocalCluster(**how) as cluster:
         answer("sweep", "--out", out, "--resume", "--scheduler", cluster.scheduler_address)
     assert contents(out) == contents(tmp_path / "whole") and len(rows(out)) == 16
+
+
+@pytest.mark.filterwarnings("ignore::oche.OcheWarning")
+def test_other_bodies_start_alike_in_open_loop_and_with_a_held_joint():
+    open_loop = oche.Task(controller={"feedback": False})
+    controller = {"kp": 30, "kd": 1, "initial_policy": [[-0.3, 0, 0.2], [2.1, 1.6, 1.0]]}
+    arm = {"joints": ["shoulder", "elbow"], "start": [-0.5, 2.4]}
+    for task in (open_loop, oche.Task(arm=arm, controller=controller, noise={"additive": 1})):
+        tasks = [task, *(cell.task for cell in cells_of(task, {}, [[1.6, 55, "female"], [1.9, 110, "male"]]))]
+        usual, *others = (oche.evaluate(t, t.initial_policy, 200, engine="compiled").rms_m for t in tasks)
+        assert max(others) < 2 * usual

@@ -142,3 +142,19 @@ def test_a_missing_pandas_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(oche.OcheError, match=r"oche\[pandas\]"):
         oche.History(miss=[0.1]).to_frame()
+
+
+def test_data_that_begins_like_a_comment_is_not_dropped_in_silence(tmp_path):
+    with pytest.warns(oche.OcheWarning, match="row 4: it looks like data .* as are 1 more"):
+        assert_clean(read(tmp_path, CLEAN + "#2b,0,1.5,\n#2b,0.002,1.6,0.1\n# a remark, of 2, or 3, words\n"))
+
+
+def test_between_semicolons_a_point_may_set_off_thousands(tmp_path):
+    with pytest.raises(oche.OcheError, match=r"row 2: the mark in '1\.234' may set off decimals or thousands"):
+        read(tmp_path, "time;miss (mm)\n1;1.234\n2;987\n").numbers("miss")
+    assert read(tmp_path, "time;miss (mm)\n0.5;1.234\n2;987\n").numbers("miss") == pytest.approx([0.001234, 0.987])
+
+
+def test_durations_are_not_scaled_again_by_their_heading():
+    table = read_table(pd.DataFrame({"time_ms": pd.to_timedelta([0, 2, 4], "ms")}), UNITS)
+    assert table.numbers("time") == pytest.approx([0, 0.002, 0.004])

@@ -129,3 +129,28 @@ def test_init_suits_the_task_to_a_body(height, mass, sex, task, tmp_path):
     policies = own.initial_policy, oche.train(own, steps=15, engine="compiled").policy
     before, after = (oche.evaluate(own, policy, engine="compiled").rms_m for policy in policies)
     assert before < 0.9 and after < 0.1
+
+
+def test_a_saved_task_is_the_same_arm_even_if_no_file_holds_it(task, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "arm.urdf").write_text(task.urdf, "utf-8")
+    heavier = oche.Task.from_text(task.portable_toml, oche.Task(arm={"mass": 90}).urdf)
+    heavier.save("heavier.toml")
+    assert oche.Task.load("heavier.toml") == heavier and (tmp_path / "arm.urdf").read_text("utf-8") == task.urdf
+    oche.Task.from_text(task.portable_toml, task.urdf).save("plain.toml")
+    assert oche.Task.load("plain.toml") == task and not (tmp_path / "plain.toml.urdf").exists()
+
+
+@pytest.mark.parametrize("change", [{"sex": "male", "mass": 73}, {"mass": 90}, {"body": "spatial"}])
+def test_a_change_of_body_that_does_nothing_is_pointed_out_once(change):
+    woman = oche.Task(arm={"sex": "female", "mass": 55})
+    with pytest.warns(oche.OcheWarning, match="no effect") as caught:
+        assert oche.Task.from_text(woman.portable_toml, woman.urdf).replace(arm=change).urdf == woman.urdf
+    assert len(caught) == 1
+
+
+def test_angles_that_become_torques_are_pointed_out(task, recwarn):
+    task.replace(controller={"feedback": False})
+    assert not recwarn
+    with pytest.warns(oche.OcheWarning, match="holds angles, which now count as torques"):
+        oche.Task.preset("human").replace(controller={"feedback": False})

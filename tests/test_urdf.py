@@ -105,3 +105,11 @@ def test_a_thin_rod_with_rounded_moments_keeps_its_inertia_in_pybullet():
     rod = 'ixx="0" iyy="0.008" izz="0.0080004"'
     assert misses(SHIN, rod) == pytest.approx(misses(SHIN, rod, "compiled"), abs=1e-9)
     assert misses(SHIN, rod) == pytest.approx(misses(), abs=1e-4)
+
+
+def test_a_locked_slide_stays_where_it_is_locked():
+    slide = '<joint name="mount" type="prismatic"><limit lower="0.1" upper="0.1"/>'
+    with pytest.warns(oche.OcheWarning, match="are held: mount"):
+        locked = oche.Task.from_text(PLAIN_TASK, PLAIN.replace('<joint name="mount" type="fixed">', slide))
+    fixed = oche.Task.from_text(PLAIN_TASK, PLAIN)
+    assert locked.chain.points[-1] - fixed.chain.points[-1] == pytest.approx([0.1, 0, 0])

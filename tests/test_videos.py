@@ -363,3 +363,27 @@ def test_a_wrong_ffmpeg_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("IMAGEIO_FFMPEG_EXE", str(tmp_path / "nothing"))
     with pytest.raises(oche.OcheError, match=r"^videos need ffmpeg.*IMAGEIO_FFMPEG_EXE"):
         write_film(tmp_path / "a.mp4", noise_film(2, (64, 64)), Look((64, 64)))
+
+
+def test_the_scale_of_a_small_map_has_two_ticks(replays, monkeypatch):
+    labels, random, human = [], np.random.default_rng(0), oche.Task.preset("human")
+    monkeypatch.setattr("oche.videos.overlay.label", lambda image, at, text, *style: labels.append(style[-1]))
+    for spread in np.geomspace(0.01, 0.1, 25):
+        labels.clear()
+        HitPanel(shots_at(human, replays[0], random.normal(0, spread, (20, 2))), (760, 230), 20)
+        assert labels.count("rm") >= 2
+
+
+@pytest.mark.filterwarnings("ignore::oche.OcheWarning")
+def test_the_learning_curve_of_a_diverged_run_scores_the_policy_that_is_kept(task, tmp_path, monkeypatch):
+    result = oche.train(task, estimator="reinforce", step_size=5, cap=1.5, steps=20, samples=20, engine="compiled")
+    drawn = []
+    monkeypatch.setattr("oche.rendering.write_curve", lambda *given: drawn.append(given[4]))
+    render(task, result, tmp_path / "a.png", view="learning", engine="compiled")
+    assert result.diverged and drawn[0][1].rms_m == oche.evaluate(task, result.policy, engine="compiled").rms_m
+
+
+def test_a_history_is_drawn_under_any_name(history, tmp_path):
+    history.save(tmp_path / "log.hist")
+    render(tmp_path / "log.hist", out=tmp_path / "a.png", view="plots", size=(400, 300))
+    assert (tmp_path / "a.png").stat().st_size

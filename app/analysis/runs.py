@@ -13,10 +13,10 @@ from oche.analysis.grid import Cell
 from oche.analysis.report import noted_doubts
 from oche.analysis.window import release_window, released
 from oche.evaluation import evaluate
-from oche.folders import refusing_damage, task_record
+from oche.folders import refusing_damage, task_record, write_task_files
 from oche.models.errors import OcheError, choose, whole
 from oche.models.limits import MAX_EPISODES, MAX_SAMPLES, MAX_SEED, MAX_STEPS
-from oche.models.records.files import read_record, write_record, write_text
+from oche.models.records.files import read_record, write_record
 from oche.models.task import Task
 from oche.simulation.engines import ENGINES
 from oche.study.jobs import Record
@@ -77,10 +77,7 @@ def write_plan(folder: Path, plan: Plan) -> None:
     record = {"settings": asdict(plan.settings), "task": task_record(plan.task), "cells": cells, "urdfs": urdfs}
     write_record(folder / MANIFEST, FORMAT_VERSION, record)
     for number, cell in enumerate(plan.cells):
-        (home := folder / "cells" / str(number)).mkdir(parents=True, exist_ok=True)
-        for name, text in (("arm.urdf", cell.task.urdf), ("task.toml", cell.task.portable_toml)):
-            if not (home / name).exists():
-                write_text(home / name, text)
+        write_task_files(folder / "cells" / str(number), cell.task)
 
 
 def read_plan(folder: Path) -> Plan:
@@ -118,7 +115,7 @@ def run(task: Task, how: Mapping[str, Any]) -> Record:
             result = train(task, **how, progress=lambda step: record["curve"].append([step.throws, step.rms_m]))
             record |= {"steps": len(result.curve), "throws": result.throws, "policy": result.policy.tolist()}
             with noted_doubts(repeat=False):
-                record["initial_rms_m"] = evaluate(task, task.initial_policy, **scoring).rms_m
+                record["initial_rms_m"] = evaluate(task, result.policies[0], **scoring).rms_m
             score = evaluate(task, result.policy, **scoring)
             record |= zip(("rms_m", "rms_low_m", "rms_high_m"), (score.rms_m, *score.rms_interval_m))
             forward, left, up = released(task, result.policy, np.zeros(1)).velocity[0].tolist()

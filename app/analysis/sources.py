@@ -19,7 +19,7 @@ from oche.problems import throw
 from oche.simulation.cannon import Cannon
 from oche.simulation.flight import fly
 from oche.training.loop import Result
-from oche.training.run_folder import read_policy, read_task
+from oche.training.run_folder import read_policy, read_start, read_task
 
 _THROWS, _FEWEST = 1000, 3
 _MOST_LOGGED = 2**22  # values of each key, which makes for fewer throws where the steps are tiny
@@ -57,7 +57,7 @@ def throws_in(source: Any, policy: Any, task: Task | None, seed: int) -> list[Th
         path = Path(source)
         if path.is_dir() or path.suffix.lower() == ".toml" or not (path.suffix or path.exists()):
             own = read_task(path)
-            return _trained(task or own, own.initial_policy, read_policy(path / "policy.json", task or own), seed)
+            return _trained(task or own, read_start(path, own), read_policy(path / "policy.json", task or own), seed)
         if is_archive(path):
             source = History.load(path)
     found = _of_log(source, task) if isinstance(source, History) else _of_table(source, task)

@@ -63,6 +63,7 @@ def gradient(
 ) -> None:
     """Estimate the gradient from logged throws. Needs no simulator."""
     from oche.estimators import estimate
+    from oche.models.errors import spelt
 
     history = _log_for_gradient(file, config, preset)
     result = estimate(history, estimator, **o.given(features=features, k2=k2, fit=fit))
@@ -73,7 +74,7 @@ def gradient(
         lines.append(f"Fit quality {result.fit_quality:.3f} (1 is a perfect fit)")
     if result.lag is not None and result.lag.any():
         lines.append(f"The motors lag by {', '.join(f'{1000 * lag:.3g}' for lag in result.lag)} ms")
-    if estimator.lower().startswith("weighted"):
+    if spelt(estimator).startswith("weighted"):
         lines.append("Weighting shrinks the gradient towards zero; the standard errors leave that bias out.")
     report(as_json, {**values, "fit_quality": result.fit_quality, "lag_s": result.lag, "doubts": result.doubts}, *lines)
 
@@ -88,9 +89,9 @@ def _log_for_gradient(file: Path, config: Path | None, preset: str | None) -> "H
         if (config, preset) != (None, None):
             warn(f"{file} carries all that is needed, so the task is not used; it serves CSV files")
         return history
-    from oche.lab.logs import read_log
-
-    history = read_log(file, o.chosen_task(config, preset))
+    if (task := o.chosen_task(config, preset)) is None:
+        raise OcheError(f"{file} is not an .npz history; a table needs the task of its throws: pass --config FILE")
+    history = History.from_table(file, task)
     if history.noise is None:
         raise OcheError(
             f"{file} lacks the columns tau_JOINT, the disturbed commands, which a gradient needs; "

@@ -98,6 +98,7 @@ def _train(
 ) -> _Trained:
     from oche import Task, evaluate
     from oche.evaluation import HELD_OUT_THROWS
+    from oche.models.errors import spelt
     from oche.training import run
     from oche.training.run_folder import CHECKPOINT, read_checkpoint, read_task
 
@@ -106,18 +107,14 @@ def _train(
         checkpoint = read_checkpoint(out)
         task = read_task(out) if (out / "task.toml").exists() else checkpoint.task
         stored = checkpoint.settings | o.given(model=run.stored_model(out, checkpoint))
-        if any(
-            str(asked.get(key, value)).lower() != value
-            for key, value in stored.items()
-            if key in ("estimator", "optimizer")
-        ):
+        if any(spelt(asked[key]) != stored[key] for key in {"estimator", "optimizer"} & set(asked)):
             stored = {}  # another method: let the refusal name it, instead of a clash with the stored one
     task = chosen or task
     settings: dict[str, Any] = defaults | stored | asked
     result = run.train(task, out=out, resume=resume, workers=workers, progress=True, **settings)
     how: dict[str, Any] = {key: settings[key] for key in ("seed", "engine") if key in settings}
     with progress_bar("Scoring ", 2 * HELD_OUT_THROWS) as bar:
-        before = evaluate(task, task.initial_policy, workers=workers, progress=bar, **how)
+        before = evaluate(task, result.policies[0], workers=workers, progress=bar, **how)
         after = evaluate(task, result.policy, workers=workers, progress=lambda n: bar(HELD_OUT_THROWS + n), **how)
     return _Trained(task, result, before, after, how)
 

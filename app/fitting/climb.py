@@ -11,8 +11,8 @@ from oche.fitting.correction import Correction, Memory, update
 from oche.fitting.findings import Change
 from oche.fitting.identification import Guess
 from oche.fitting.observed import Observed, observed, recent
-from oche.fitting.variants import stored_task, values_of, whole
-from oche.folders import task_record
+from oche.fitting.variants import values_of, whole
+from oche.folders import stored_task, task_record
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.records.history import History

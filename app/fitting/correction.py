@@ -14,11 +14,9 @@ from oche.fitting.observed import Observed, observed, recent
 from oche.fitting.search import Search
 from oche.fitting.unknowns import Unknowns
 from oche.fitting.variants import whole
+from oche.folders import write_task_files
 from oche.models.arrays import Array
-from oche.models.errors import OcheError
-from oche.models.errors import whole as whole_number
-from oche.models.limits import MAX_SEED
-from oche.models.records.files import write_text
+from oche.models.records.files import PathLike
 from oche.models.records.history import History
 from oche.models.task import Task
 from oche.simulation.noise import derived_seed
@@ -50,11 +48,9 @@ class Correction:
             *clear,
         ]
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: PathLike) -> None:
         """The corrected model, as task.toml and arm.urdf."""
-        folder.mkdir(exist_ok=True)
-        write_text(folder / "arm.urdf", self.task.urdf)
-        write_text(folder / "task.toml", self.task.portable_toml)
+        write_task_files(Path(folder), self.task, replace=True)
 
     def __repr__(self) -> str:
         return "\n".join([*self.lines(), *(f"Doubt: {doubt}" for doubt in self.doubts)])
@@ -69,12 +65,13 @@ class Memory(NamedTuple):
     policy: Array
 
 
-def correct(histories: Sequence[History], model: Task, *, seed: int = 0) -> Correction:
-    """From histories of any policies, one policy each. It issues no warnings: those are the result's `doubts`."""
-    seen = [observed(history, model) for history in histories]
-    if not seen:
-        raise OcheError("correcting a model needs at least one throw")
-    return update(model, recent(seen), whole_number("seed", seed, 0, MAX_SEED))[0]
+def correct(histories: Sequence[History], model: Task, *, seed: int = 0) -> tuple[Correction, float]:
+    """From histories of any policies, one policy each; and by how many seconds their darts leave late.
+
+    It issues no warnings: those are the correction's `doubts`.
+    """
+    seen = recent([observed(history, model) for history in histories])
+    return update(model, seen, seed)[0], _timing(model, seen)[0]
 
 
 def update(
@@ -84,7 +81,7 @@ def update(
     unknowns = Unknowns(model)
     with np.errstate(all="ignore"):
         found = identify(unknowns, seen, derived_seed(seed, "rehearsal"), memory and memory.guess)
-        late, jitter = _timing(model, np.concatenate([part.release_time for part in seen]))
+        late, jitter = _timing(model, seen)
         poor = fits_poorly(found.residuals)
         trusted = _without_noise(model, seen, seed, found.guess) if poor else found
         task = whole(model, unknowns.values(trusted.guess.x, trusted.guess.noise), jitter)
@@ -107,8 +104,9 @@ def _without_noise(model: Task, seen: Sequence[Observed], seed: int, guess: Gues
     return found._replace(guess=Guess(found.guess.x, 0 * noise))
 
 
-def _timing(model: Task, times: Array) -> tuple[float, float]:
+def _timing(model: Task, seen: Sequence[Observed]) -> tuple[float, float]:
     """How late the releases are on average, if clearly so, and their jitter."""
+    times = np.concatenate([part.release_time for part in seen])
     duration, given, count = model.controller.duration, model.noise.release, len(times)
     variance = (_JITTER_THROWS * given**2 + count * times.var()) / (_JITTER_THROWS + count - 1)
     late = times.mean() - duration

@@ -9,10 +9,9 @@ from oche.fitting.leftover import Leftover
 from oche.fitting.observed import Observed
 from oche.fitting.practice import Practice
 from oche.fitting.unknowns import Unknowns
-from oche.fitting.variants import quick, with_parts
+from oche.fitting.variants import lengthened, quick, with_parts
 from oche.models.arrays import Array
 from oche.models.task import Task
-from oche.models.task.clock import steps_until
 
 _SCOUTING, _JUDGING, _PREDICTING = 104, 768, 2400  # throws; the first fills the kernel's lanes
 _OLD_ROUNDS, _NEW_ROUNDS, _LIMITED_ROUNDS = 12, 18, 8
@@ -36,8 +35,7 @@ class Search:
         random: np.random.Generator,
     ) -> None:
         thrown, self._poor = np.array([part.policy for part in seen]), poor
-        later = int(steps_until(late, task.controller.dt)) if late > 0 else 0
-        self._task = with_parts(task, time_steps=task.time_steps + later)
+        self._task = lengthened(task, late)
         self._thrown, self._late, self._random, self._limited = thrown, late, random, task.controller.keep_limits
         self._leftover = Leftover(task, seen, found.residuals, self._poor)
 

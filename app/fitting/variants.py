@@ -1,17 +1,17 @@
 """Copies of a task with other physical values: quick ones for the engine, and whole ones for users."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
 
+from oche.folders import stored_task
 from oche.models.arm.urdf_xml import parse_xml
 from oche.models.arrays import Array
 from oche.models.covariance import Covariance
-from oche.models.errors import OcheWarning
 from oche.models.task import Task
+from oche.models.task.clock import steps_until
 from oche.models.task.file import format_toml
 from oche.models.task.parts import NOISE_STEP, per_joint
 from oche.models.task.settings import ArmSettings
@@ -51,6 +51,12 @@ def with_parts(task: Task, **parts: Any) -> Task:
     return copy
 
 
+def lengthened(task: Task, late: float) -> Task:
+    """With steps for darts that leave so many seconds late."""
+    later = int(steps_until(late, task.controller.dt)) if late > 0 else 0
+    return with_parts(task, time_steps=task.time_steps + later) if later else task
+
+
 def quick(task: Task, values: Values) -> Task:
     """What the sensors' errors do through the controller becomes torque noise, which is cheaper to draw."""
     chain, target, noise, control = task.chain, task.target, task.disturbance, task.control
@@ -80,12 +86,6 @@ def whole(task: Task, values: Values, release: float | None = None) -> Task:
     if len(task.target.axes) > 1:
         board["lateral"] = lateral
     return stored_task({"toml": format_toml(sections), "urdf": _urdf(task, values)})
-
-
-def stored_task(record: dict[str, str]) -> Task:
-    """Without its doubts, which the user has heard of the model."""
-    with warnings.catch_warnings(action="ignore", category=OcheWarning):
-        return Task.from_text(**record)
 
 
 def _short(values: Array | float) -> Any:

@@ -11,15 +11,15 @@ import numpy as np
 from oche.evaluation import evaluate
 from oche.fitting.correction import Correction, correct
 from oche.fitting.observed import KEYS, observed
-from oche.folders import check_target, owned_folder, refusing_damage, task_record
-from oche.lab.commands import SAME
+from oche.fitting.variants import lengthened
+from oche.folders import check_target, owned_folder, refusing_damage, task_record, write_task_files
 from oche.lab.logs import histories_from_table
 from oche.lab.next_throw import NextThrow, next_throw
 from oche.models.errors import OcheError, warn, whole
 from oche.models.limits import MAX_SEED
 from oche.models.records.archive import is_archive
-from oche.models.records.files import read_record, write_record, write_text
-from oche.models.records.history import History
+from oche.models.records.files import read_record, write_record
+from oche.models.records.history import SAME_POLICY, History
 from oche.models.records.tables import write_csv
 from oche.models.task import Task
 from oche.simulation.controller import controller_of
@@ -73,8 +73,8 @@ def calibrate(logs: Sequence[Path], given: Task | None, out: Path, seed: int) ->
     model = _first_model(folders, given)
     histories = _by_policy([history for log in logs for history in _histories(log, model)], model)
     if histories:
-        correction = correct(histories, model, seed=seed)
-        throw = next_throw(correction.task, correction.policy)
+        correction, late = correct(histories, model, seed=seed)
+        throw = next_throw(lengthened(correction.task, late), correction.policy)
         square = correction.predicted_rms_m**2 + max(throw.added_square, 0)
         found = Calibration(correction.task, throw, float(np.sqrt(square)), correction)
     else:
@@ -133,8 +133,9 @@ def _by_policy(histories: Sequence[History], model: Task) -> list[History]:
     """
     seen: set[bytes] = set()
     groups: list[list[tuple[History, int]]] = []
+    slack = SAME_POLICY * model.policy_scale
     for history in histories:
-        alike = (g for g in groups if g and (abs(g[0][0].policy - history.policy) < SAME * model.policy_scale).all())
+        alike = (g for g in groups if g and (abs(g[0][0].policy - history.policy) < slack).all())
         group = next(alike, [])
         if not group:
             groups.append(group)
@@ -164,8 +165,7 @@ def _write(folder: Path, found: Calibration, model: Task, histories: Sequence[Hi
                 (folder / "logs").mkdir(exist_ok=True)
                 history.save(folder / "logs" / name)
             keep_meshes(on_disk, folder)
-            write_text(folder / "arm.urdf", found.task.urdf)
-            write_text(folder / "task.toml", found.task.portable_toml)
+            write_task_files(folder, found.task)
             write_policy(folder / "policy.json", found.throw.policy)
             write_csv(folder / NEXT_THROW, found.throw.rows)
             write_record(

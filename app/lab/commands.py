@@ -7,11 +7,10 @@ import numpy as np
 from oche.lab.samples import Samples, Throw
 from oche.models.arrays import Array, Integers
 from oche.models.errors import warn
+from oche.models.records.history import SAME_POLICY
 from oche.models.task import Task
 from oche.simulation.spline import spline_basis
 
-SAME = 1e-3
-"""Of a policy's scale: what rounding in a table may change."""
 # Shares of a command that the controller leaves unexplained. With logged speeds, a gain that is 25% off leaves 1%.
 _DOUBTED, _DOUBTED_WITH_SPEEDS, _REFUSED = 0.03, 0.005, 0.3
 
@@ -63,7 +62,7 @@ def policies(samples: Samples, task: Task, throws: list[list[Equations]]) -> lis
     groups: list[list[int]] = []
     totals: list[Array] = []
     for index, throw in enumerate(throws):
-        allowed = 2 * _misfit(throw, own[index]) + (SAME * size) ** 2
+        allowed = 2 * _misfit(throw, own[index]) + (SAME_POLICY * size) ** 2
         for members, total in zip(groups[::-1], totals[::-1]):
             if (_misfit(throw, _solved(total + sums[index])) <= allowed).all():
                 members.append(index)
@@ -96,7 +95,7 @@ def _check_controller(
         if channel == "u" and "qd" not in channels and task.controller.feedback:
             width = 1 + len(left) // len(parts) // 4
             left = np.convolve(left, np.ones(width) / width, "same")
-        share = np.sqrt(left @ left / (command @ command + len(left) * (20 * SAME * size[index]) ** 2 + 1e-300))
+        share = np.sqrt(left @ left / (command @ command + len(left) * (20 * SAME_POLICY * size[index]) ** 2 + 1e-300))
         if share > (_DOUBTED_WITH_SPEEDS if channel == "u" and "qd" in channels else _DOUBTED):
             keys = "kp, kd, knots and duration" if channel == "u" else "knots and duration"
             problem = (

@@ -1,6 +1,6 @@
 """From a robot's table to histories: its samples on the task's clock, and all that follows from the task."""
 
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from oche.lab.samples import Samples, Throw, read_samples
 from oche.lab.series import Series
 from oche.models.arrays import Array, squared
 from oche.models.errors import OcheError, warn
-from oche.models.records.archive import is_archive
 from oche.models.records.history import History, stored
 from oche.models.task import Task
 from oche.models.task.clock import RELEASE_RANGE, steps_until
@@ -28,15 +27,6 @@ class _Motion(NamedTuple):
     times: Array
     q: Array
     qd: Array
-
-
-def read_log(path: Path, task: Task | None) -> History:
-    """An .npz under any name, or a table of the task's throws."""
-    if is_archive(path):
-        return History.load(path)
-    if task is None:
-        raise OcheError(f"{path} is not an .npz history; a table needs the task of its throws: pass --config FILE")
-    return history_from_table(path, task)
 
 
 def history_from_table(table: Any, task: Task) -> History:
@@ -71,14 +61,16 @@ def _checked(table: Any, task: Task) -> Samples:
 
 def _histories(samples: Samples, task: Task) -> list[tuple[History, list[int]]]:
     motions = [_on_clock(throw, task.controller.dt) for throw in samples.throws]
+    stated: dict[str, Any] = {"task": task.portable_toml, "release_sigma": task.noise.release}
     if steps_until(latest := max(motion.times[-1] for motion in motions), task.controller.dt) > task.time_steps:
         task = task.replace(noise={"release": (latest - task.controller.duration) / RELEASE_RANGE})  # for its steps
     check_misses(samples, fly(task, *(np.array([motion[k][-1] for motion in motions]) for k in (1, 2))).miss)
     equations = [commands.equations(task, t, m.times, m.qd) for t, m in zip(samples.throws, motions)]
-    return [
-        (_history(task, policy, [samples.throws[i] for i in members], [motions[i] for i in members]), members)
-        for policy, members in commands.policies(samples, task, equations)
-    ]
+    groups = []
+    for policy, members in commands.policies(samples, task, equations):
+        history = _history(task, policy, [samples.throws[i] for i in members], [motions[i] for i in members])
+        groups.append((replace(history, **stated), members))
+    return groups
 
 
 def _on_clock(throw: Throw, dt: float) -> _Motion:

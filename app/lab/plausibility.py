@@ -18,7 +18,7 @@ def check_motion(samples: Samples, task: Task) -> None:
         start, slack = task.plant.start[index], _OFF_START + 6 * task.disturbance.angle_sensor[index]
         widest = min(max(abs(chain.lower[index]), abs(chain.upper[index])) + 2 * np.pi, 8 * np.pi)
         for throw in samples.throws:
-            for channel in {"q", "qset"} & set(throw.channels):
+            for channel in sorted({"q", "qset"} & set(throw.channels)):
                 column, angle = f"{channel}_{joint}", throw.channels[channel][index]
                 first, worst = float(angle.at(np.zeros(1))[0]), int(np.argmax(abs(angle.values)))
                 away = abs(first - start) > slack

@@ -25,10 +25,12 @@ def task_for_body(reference: Task, sex: str | None, height: float | None, mass: 
     mass = round(subject.mass * (height / subject.height) ** 2, 1) if mass is None else mass
     if reference.arm.urdf is not None:
         raise OcheError("--height, --mass and --sex describe a human body, but this preset is a robot")
-    robot = parse_urdf(arm_urdf(given.sex, height, mass, reference.arm.body))
-    chain, _ = serial_chain(robot, select(robot))
+    arm = reference.arm
+    robot = parse_urdf(arm_urdf(given.sex, height, mass, arm.body))
+    chain, _ = serial_chain(robot, select(robot, arm.tip, arm.joints, dict(arm.hold or ())))
     # Gains, stops and noise in proportion to the inertia make every body's joints move alike.
     share = felt_inertia(chain) / felt_inertia(reference.chain)
+    gains = {"kp": rounded(share * reference.control.kp), "kd": rounded(share * reference.control.kd)}
     task = reference.replace(
         arm={
             "sex": given.sex,
@@ -37,9 +39,12 @@ def task_for_body(reference: Task, sex: str | None, height: float | None, mass: 
             "base_height": round(shoulder_height(height), 3),
             "stops": rounded(share * reference.plant.stops),
         },
-        controller={"kp": rounded(share * reference.control.kp), "kd": rounded(share * reference.control.kd)},
+        controller=gains if reference.controller.feedback else {},
         noise={"additive": rounded(share * reference.noise.additive)},
     )
+    if not task.controller.feedback:  # torques too go with the inertia
+        torques = reference.initial_policy * task.policy_scale / reference.policy_scale
+        return task.replace(controller={"initial_policy": rounded(torques).reshape(chain.joints, -1)})
     # A shorter arm, on a lower shoulder, must swing further for the same first throw.
     start = np.repeat(task.plant.start, task.controller.knots)
     swings = [start + factor * (task.initial_policy - start) for factor in np.linspace(0.5, 2, 31)]

@@ -13,7 +13,7 @@ from oche.estimators.result import Estimate
 from oche.estimators.table import OwnEstimator, checked_estimate, warn_of_unused
 from oche.models.arrays import Array, finite_array, flat_policy
 from oche.models.errors import OcheError, warn
-from oche.models.records.history import History, by_axis
+from oche.models.records.history import SAME_POLICY, History, by_axis
 from oche.models.task import Task
 from oche.training.climb import Climb, checked_model, starting_point
 from oche.training.method import DEFAULT_ESTIMATOR, FITTED_ARM, choose_method
@@ -85,11 +85,13 @@ class Learner:
         for key in ("policy", "policy_scale"):
             if getattr(history, key) is not None and getattr(history, key).shape != self._start.shape:
                 raise OcheError(f"{key!r} in the history must have the learner's {self._start.size} parameters")
-        if history.policy is not None and not np.allclose(history.policy, self.ask(), rtol=1e-5, atol=1e-5):
+        scale = np.ones_like(self._start) if history.policy_scale is None else history.policy_scale
+        from_table = history.task is not None and history.seed is None  # whose policy is fitted to its commands
+        slack = SAME_POLICY * scale if from_table else 1e-5
+        if history.policy is not None and not np.allclose(history.policy, self.ask(), rtol=1e-5, atol=slack):
             raise OcheError("the history's 'policy' is not the one from ask(); throw that policy, and tell it once")
         if estimate.slopes is not None:
             history.require("miss")
-        scale = np.ones_like(self._start) if history.policy_scale is None else history.policy_scale
         # A new one each time, since a shallow copy of this learner shares the old.
         climb = deepcopy(self._climb) or Climb(self._method, self._start, scale, history.miss_scale or 1.0, self._model)
         if not climb.step(estimate, None if estimate.slopes is None else by_axis(history.miss)):

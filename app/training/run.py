@@ -11,7 +11,7 @@ from typing import Any
 from oche.estimators.features import FeatureMap
 from oche.estimators.options import Options
 from oche.estimators.table import OwnEstimator, warn_of_unused
-from oche.folders import check_same, owned_folder, refusing_damage
+from oche.folders import check_same, owned_folder, refusing_damage, stored_task
 from oche.models.errors import OcheError, OcheWarning, choose, whole
 from oche.models.limits import MAX_KEPT_NUMBERS, MAX_SAMPLES, MAX_SEED, MAX_STEPS
 from oche.models.records.files import PathLike
@@ -24,6 +24,7 @@ from oche.training.loop import Result, Step, Training
 from oche.training.method import DEFAULT_ESTIMATOR, FITTED_ARM, Method, choose_method
 from oche.training.optimizers import LONGEST_ASCENT
 from oche.training.run_folder import CHECKPOINT, Checkpoint, read_checkpoint, write_checkpoint, write_run
+from oche.videos.scene.visuals import keep_meshes
 
 _BATCHES, _FITTED_ARM_BATCHES = (50, 100), (6, 5)  # steps, and throws a step
 CORRECTED = "corrected"
@@ -55,7 +56,8 @@ def train(
 
     The arm defaults to `fitted-dynamics` with `gauss-newton`; the cannon, which has no motion to fit, to
     `surface` with `noise-sum` features. `estimator` and `features` may be functions of a history. `out` names
-    a run folder, and `resume` goes on from its checkpoint. `progress` is called after each step; True shows a bar.
+    a run folder, and `resume` goes on from its checkpoint, with the same arguments, up to `steps`. `progress` is
+    called after each step; True shows a bar.
 
     `model` is the task as the learner believes it to be: `fitted-arm` corrects it, and any estimator keeps its limits.
     """
@@ -126,8 +128,8 @@ def _model_for(task: Problem, method: Method, model: Task | None, seed: int) -> 
 
 
 def stored_model(folder: Path, checkpoint: Checkpoint) -> Task | None:
-    with refusing_damage(folder / CHECKPOINT), warnings.catch_warnings(action="ignore", category=OcheWarning):
-        return Task.from_text(**checkpoint.state["model"]) if "model" in checkpoint.state else None
+    with refusing_damage(folder / CHECKPOINT):
+        return stored_task(checkpoint.state["model"]) if "model" in checkpoint.state else None
 
 
 @contextmanager
@@ -146,7 +148,10 @@ def _kept_in(folder: Path, resume: bool, settings: dict[str, Any], training: Tra
     def write() -> None:
         write_run(folder, task, settings, training)
         if training.correction:
+            first = not (folder / CORRECTED).exists()
             training.correction.save(folder / CORRECTED)
+            if first:
+                keep_meshes(task, folder / CORRECTED)
 
     def save() -> None:
         nonlocal due

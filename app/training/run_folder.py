@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from oche.folders import refusing_damage, task_record
+from oche.folders import refusing_damage, task_record, write_task_files
 from oche.models.arrays import Array, flat_policy
 from oche.models.errors import OcheError
-from oche.models.records.files import read_record, write_record, write_table, write_text
+from oche.models.records.files import read_record, write_record, write_table
 from oche.models.task import Task
 from oche.training.loop import Step, Training
 from oche.videos.scene.visuals import keep_meshes
@@ -51,9 +51,7 @@ def write_task(folder: Path, task: Task) -> None:
     """With its URDF and meshes, so that the folder stands alone. What is there already stays."""
     if not (folder / "arm.urdf").exists():
         keep_meshes(task, folder)
-    for name, text in (("arm.urdf", task.urdf), ("task.toml", task.portable_toml)):
-        if not (folder / name).exists():
-            write_text(folder / name, text)
+    write_task_files(folder, task)
 
 
 def write_policy(path: Path, policy: Array) -> None:
@@ -80,9 +78,18 @@ def read_task(folder: Path) -> Task:
     return Task.load(folder / "task.toml")
 
 
-def read_progress(folder: Path) -> tuple[Array, list[Step]]:
+def progress_of(folder: Path, checkpoint: Checkpoint) -> tuple[Array, list[Step]]:
     """The policy before the first step and after each, and the steps."""
-    checkpoint = read_checkpoint(folder)
     with refusing_damage(folder / CHECKPOINT):
         curve = [Step(*row) for row in checkpoint.state["curve"]]
         return np.array(checkpoint.state["policies"], float).reshape(len(curve) + 1, -1), curve
+
+
+def read_start(folder: Path, task: Task) -> Array:
+    """The policy before training: the task's initial one, unless the run first brought that within the limits."""
+    if (folder / CHECKPOINT).exists():
+        checkpoint = read_checkpoint(folder)
+        start = progress_of(folder, checkpoint)[0][0]
+        if start.size == task.policy_scale.size and not np.array_equal(start, checkpoint.task.initial_policy):
+            return start
+    return task.initial_policy

@@ -149,7 +149,8 @@ def _joint(name: str, element: Element, doubts: list[str]) -> Joint:
     damping, friction = (float(numbers(owner, element, "dynamics", key, "0")[0]) for key in ("damping", "friction"))
     if kind == "revolute" and lower == upper != 0:
         doubts.append(f"its limits are both {lower:g}, a lock in PyBullet; here it swings freely unless in arm.hold")
-    if kind == "continuous" or lower == upper or (lower, upper) == (0, -1):  # the last is PyBullet's "no limit"
+    locked = kind == "prismatic" and lower != 0
+    if kind == "continuous" or (lower == upper and not locked) or (lower, upper) == (0, -1):  # PyBullet's "no limit"
         lower, upper = -math.inf, math.inf
     if np.linalg.norm(axis) < 1e-9:
         raise OcheError(f"{owner} has an axis of zero length")

@@ -39,7 +39,8 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """As `numpy.savez`, but in C order whatever the arrays' own, a few rows at a time."""
     with zipfile.ZipFile(path, "w") as archive:
         for key, value in arrays.items():
-            array = np.asarray(value)
+            if (array := np.asarray(value)).dtype.hasobject:
+                raise OcheError(f"{key!r} holds Python objects, which could not be loaded again; give plain numbers")
             with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
                 if array.nbytes <= _BYTES_AT_ONCE or array.dtype.kind not in "iuf":
                     npy.write_array(file, np.asarray(array, order="C"))

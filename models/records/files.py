@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from oche.models.errors import OcheError, check_version, warn
-from oche.models.limits import MAX_RECORD_BYTES
+from oche.models.limits import MAX_RECORD_BYTES, MAX_URDF_BYTES
 
 PathLike = str | os.PathLike[str]
 PARTIAL_PREFIX = ".partial-"
@@ -137,3 +137,9 @@ def read_record(path: Path, version: int, keys: Sequence[str] = ()) -> dict[str,
         if key not in record:
             raise OcheError(f"{path} lacks the key {key!r}")
     return record
+
+
+def holds_urdf(file: Path, urdf: str) -> bool:
+    with suppress(OcheError, OSError):
+        return file.is_file() and read_text(file, MAX_URDF_BYTES) == urdf
+    return False

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oche.models.errors import OcheError, warn
+from oche.models.limits import MAX_TABLE_BYTES
 from oche.models.records import cells
 from oche.models.records.files import read_text
 
-MAX_TABLE_BYTES = 128 * 2**20
 _HEADER_WITHIN = 200  # lines
 _SEPARATORS = ",;\t| "
 _PACKED = {
@@ -52,10 +52,12 @@ def grid_of_file(path: Path, units: Mapping[str, str]) -> Grid:
     places = _places(str(path), header, units)
     columns = {name: Column(header[place], unit, []) for name, (place, unit) in places.items()}
     rows: list[int] = []
-    summary = 0
+    summary, commented = 0, []
     for line, row in records:
         wanted = [row[place] if place < len(row) else "" for place, _ in places.values()]
         if row == header or _is_remark(row, wanted):
+            if len(row) == len(header) and sum(bool(re.match(r"[-+.,]?\d", cell)) for cell in wanted) > 1:
+                commented.append(line)
             continue
         if not rows and (stated := _stated_units(dict(zip(places, wanted)), units)):
             columns = {name: column._replace(unit=stated[name] or column.unit) for name, column in columns.items()}
@@ -69,6 +71,9 @@ def grid_of_file(path: Path, units: Mapping[str, str]) -> Grid:
             rows.append(line)
             for column, cell in zip(columns.values(), wanted):
                 column.cells.append(cell)
+    if commented:
+        more = f", as are {len(commented) - 1:,} more" * (len(commented) > 1)
+        warn(f"{path}, row {commented[0]}: it looks like data but begins as a comment does, and is left out{more}")
     return Grid(columns, _others(header, places), rows, separator)
 
 
@@ -83,14 +88,22 @@ def grid_of_frame(frame: Any, units: Mapping[str, str]) -> Grid:
     if len({len(texts) for texts in found.values()}) > 1:
         raise OcheError("the table's columns differ in length")
     kept = [i for i, row in enumerate(zip(*found.values())) if not all(map(cells.is_empty, row))]
-    columns = {name: Column(header[at], unit, [found[name][i] for i in kept]) for name, (at, unit) in places.items()}
+    columns = {
+        name: Column(header[at], "s" if _is_timed(frame[keys[at]]) else unit, [found[name][i] for i in kept])
+        for name, (at, unit) in places.items()
+    }
     labels = list(frame.index) if hasattr(frame, "index") and frame.index.is_unique else None
     return Grid(columns, _others(header, places), [labels[i] for i in kept] if labels else kept)
 
 
+def _is_timed(column: Any) -> bool:
+    """Whether it holds dates or durations, which are read as seconds whatever unit the heading names."""
+    return np.ravel(column).dtype.kind in "mM"
+
+
 def _texts(column: Any) -> list[str]:
     values = np.ravel(column)
-    if values.dtype.kind in "mM":
+    if _is_timed(values):
         values = (values - values[np.argmin(np.isnat(values))]) / np.timedelta64(1, "s") if len(values) else values
     return [cells.plain(str(value)) for value in values.tolist()]
 

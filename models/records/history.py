@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from oche.models.task import Task
 
 FORMAT_VERSION = 1
+SAME_POLICY = 1e-3
+"""Of the scale: how far policies that are recovered from a table may differ and still be one."""
 _TEXTS = ("task", "urdf")
 _POSITIVE = ("dt", "policy_scale", "miss_scale", "release_time")
 _OTHER_FORMATS = (

@@ -75,7 +75,7 @@ class Table:
         return cells.decimal_marks(cell for column in measured for cell in column.cells)
 
     def _parsed(self, name: str, column: Column) -> Array:
-        if not self._marks & {","}:
+        if self._marks == {"."} or not (self._marks or self.grid.separator == ";"):
             with suppress(ValueError):  # most columns are plain, and NumPy reads those faster
                 values = np.array([cell or "nan" for cell in column.cells], dtype=float)
                 if not np.isinf(values).any() and "_" not in "".join(column.cells):

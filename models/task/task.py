@@ -17,7 +17,7 @@ from oche.models.arm.urdf import parse_urdf
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, choose, warn
 from oche.models.limits import MAX_TASK_BYTES, MAX_URDF_BYTES
-from oche.models.records.files import PathLike, read_text, write_text
+from oche.models.records.files import PathLike, holds_urdf, read_text, write_text
 from oche.models.task import parts
 from oche.models.task.clock import time_steps
 from oche.models.task.file import Sections, format_toml, known_sections, parse_toml
@@ -30,6 +30,8 @@ from oche.models.task.settings import (
     NoiseSettings,
     validated,
 )
+
+_NO_EFFECT = "arm.sex, arm.height, arm.mass and arm.body have no effect while arm.urdf is set"
 
 
 class Task:
@@ -109,7 +111,11 @@ class Task:
         changes = known_sections(sections)
         given = {name: _given(getattr(self, name)) | changes[name] for name in SECTIONS}
         same_file = self.arm.urdf is not None and "urdf" not in changes["arm"]
-        return self._from_sections(given, self.urdf if same_file else None, self._doubts)
+        task = self._from_sections(given, self.urdf if same_file else None, self._doubts)
+        for doubt in _change_doubts(self, task, changes):
+            if doubt in self._doubts or doubt not in task._doubts:  # else it has just been said
+                warn(doubt)
+        return task
 
     def settings(self) -> Sections:
         """Every key's value, with the defaults that follow the arm filled in."""
@@ -129,11 +135,15 @@ class Task:
         return format_toml(sections)
 
     def save(self, path: PathLike) -> None:
-        """Write the task file, with `arm.urdf` made relative to it."""
+        """Write the task file, with `arm.urdf` made relative to it.
+
+        If no such file holds this arm, as for a corrected task, the URDF goes beside it, as `NAME.toml.urdf`.
+        """
         path = Path(path)
         urdf = self.arm.urdf
         if urdf is not None and not urdf.startswith(PYBULLET_DATA):
-            file = Path(urdf).resolve()
+            if not holds_urdf(file := Path(urdf).resolve(), self.urdf):
+                write_text(file := path.absolute().parent.resolve() / f"{path.name}.urdf", self.urdf)
             with suppress(ValueError):  # Windows has no relative path to another drive
                 file = Path(os.path.relpath(file, path.absolute().parent.resolve()))
             urdf = file.as_posix()
@@ -228,10 +238,21 @@ def _body_doubts(arm: ArmSettings, urdf: str) -> Iterator[str]:
     natural = shoulder_height(arm.height)
     if urdf != arm.body_urdf():
         if body != (usual.sex, usual.height, usual.mass):
-            yield "arm.sex, arm.height and arm.mass have no effect while arm.urdf is set"
+            yield _NO_EFFECT
     elif arm.base_height == usual.base_height and abs(arm.base_height / natural - 1) > 0.05:
         yield (
             f"arm.base_height leaves the shoulder at {arm.base_height:g} m, but a body of {arm.height:g} m has it at "
             f"{natural:.2f} m; `oche init --height {arm.height:g} --mass {arm.mass:g} --sex {arm.sex}` suits the "
             "task to the body"
         )
+
+
+def _change_doubts(old: Task, new: Task, changes: Sections) -> Iterator[str]:
+    """About what `replace` was asked for, where the new task alone does not show it."""
+    bodies = [(task.arm.sex, task.arm.height, task.arm.mass, task.arm.body) for task in (old, new)]
+    if bodies[0] != bodies[1] and new.arm.urdf is not None and "urdf" not in changes["arm"]:
+        yield _NO_EFFECT
+    switched = old.controller.feedback != new.controller.feedback and "initial_policy" not in changes["controller"]
+    if switched and np.array_equal(old.initial_policy, new.initial_policy):
+        was, now = ("torques", "angles") if new.controller.feedback else ("angles", "torques")
+        yield f"controller.initial_policy holds {was}, which now count as {now}; change it along with feedback"

@@ -61,7 +61,9 @@ class HitPanel:
         """Centimetres from the aim, in the same steps on both axes."""
         hits, image, text, area = self._map, self._blank, self._text, self._area
         aim, per_cm = hits.pixels(np.zeros(2)), hits.scale / 100
-        step = np.diff(MaxNLocator(1, steps=[1, 2, 5, 10], min_n_ticks=1).tick_values(0, 3 * text / per_cm))[0]
+        # Rounding up makes the step 2.5 times as long at most, and a second tick must still fit.
+        least = np.clip((max(aim[1], hits.face[1] - aim[1]) - 0.6 * text) / 2.5, text, 3 * text)
+        step = np.diff(MaxNLocator(1, steps=[1, 2, 5, 10], min_n_ticks=1).tick_values(0, least / per_cm))[0]
         for axis, sign in ((1, -1), (0, 1))[: 1 if hits.in_line else 2]:
             first, last = sorted(sign * (np.array([0.6 * text, hits.face[axis] - 0.6 * text]) - aim[axis]) / per_cm)
             for value in step * np.arange(math.ceil(first / step), math.floor(last / step) + 1):

@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from oche.models.errors import OcheError
 from oche.models.limits import MAX_URDF_BYTES
-from oche.models.records.files import read_text
+from oche.models.records.files import holds_urdf, read_text
 from oche.models.task import Task
 from oche.models.task.presets import PRESETS, urdf_file
 
@@ -18,20 +18,13 @@ _NEARBY = 3  # folders, from the URDF's own upwards, in which a path is tried as
 _DEEPEST = 4  # levels under an entry of ROS_PACKAGE_PATH
 
 
-def holds_urdf(file: Path, task: Task) -> bool:
-    try:
-        return file.is_file() and read_text(file, MAX_URDF_BYTES) == task.urdf
-    except (OcheError, OSError):
-        return False
-
-
 def homes(task: Task) -> list[Path]:
     """The folders of its URDF. A history does not record one, but its arm may be that of a preset."""
     names = [task.arm.urdf, *(preset.get("arm", {}).get("urdf") for preset in PRESETS.values())]
     folders = []
     for name in filter(None, names):
         with suppress(OcheError):
-            if Path(name).is_absolute() or holds_urdf(urdf_file(name), task):
+            if Path(name).is_absolute() or holds_urdf(urdf_file(name), task.urdf):
                 file = urdf_file(name)
                 folders += [file.parent.resolve(), file.resolve().parent]  # they differ for a link
     return list(dict.fromkeys(folders))
