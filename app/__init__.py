@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from oche.moved import Redirection
 
 if TYPE_CHECKING:
-    from oche.analysis.what_if import sweep
     from oche.analysis.why import analyse
     from oche.estimators import Estimate, Features, estimate
     from oche.evaluation import Evaluation, evaluate
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from oche.problems import throw
     from oche.rendering import render
     from oche.simulation.cannon import Cannon
+    from oche.sweeping.command import sweep
     from oche.training.learner import Learner
     from oche.training.loop import Result
     from oche.training.run import train
@@ -50,7 +50,7 @@ __all__ = [
 sys.meta_path.append(Redirection())
 
 _HOMES = {
-    "analysis.what_if": ("sweep",),
+    "sweeping.command": ("sweep",),
     "analysis.why": ("analyse",),
     "estimators": ("Estimate", "Features", "estimate"),
     "fitting.correction": ("Correction",),

@@ -21,6 +21,7 @@ from oche.simulation.noise import BLOCK
 from oche.simulation.timing import rare_square, widened_misses
 
 HELD_OUT_THROWS = 1000
+OVERFLOW = "the arm's motion overflowed: the policy is far too large for joints without a torque limit"
 _MOSTLY, _WIDEST = 0.9, 5.0
 Z95 = 1.959964
 _DOMINANT = 0.2  # of the squared misses, in one throw of 1,000 or more
@@ -90,17 +91,13 @@ def _weighted(chunks: Iterable[tuple[Array, Array | float]], progress: Callable[
             misses = chunk.reshape(-1, chunk.shape[-1])
             weights = np.broadcast_to(weight, len(misses))
             shares = np.array([weights, weights * squared(misses)])
-            count, total, worst = (
-                count + len(misses),
-                total + weights.sum(),
-                max(worst, shares[1].max()),
-            )
+            count, total, worst = count + len(misses), total + weights.sum(), max(worst, shares[1].max())
             first, second = first + weights @ misses, second + weights @ misses**2
             powers += (shares @ shares.T)[np.triu_indices(2)]
         if progress:
             progress(count)
     if not np.isfinite(powers).all():
-        raise OcheError("the arm's motion overflowed: the policy is far too large for joints without a torque limit")
+        raise OcheError(OVERFLOW)
     square, mean = float(second.sum() / total), first / total
     scatter = max(float(powers @ [square**2, -2 * square, 1]), 0) / total**2
     margin = Z95 * math.sqrt(scatter * count / (count - 1)) if count > 1 else math.inf

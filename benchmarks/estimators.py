@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import oche
 from oche.estimators import ESTIMATORS
-from oche.study.plan import markdown_table
+from oche.markdown import markdown_table
 
 BATCH, ROUNDS = 100, 15
 TASKS = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from oche.markdown import markdown_table
 from oche.models.records.files import write_table
-from oche.study.plan import markdown_table
 from oche.study.statistics import median
 from oche.videos import palette
 from oche.videos.render.charts import chart, plain_log_ticks

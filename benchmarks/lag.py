@@ -19,10 +19,10 @@ from flawed_arm import Lab
 from reference import relative_error, replayed_slopes
 
 import oche
+from oche.markdown import markdown_table
 from oche.study import statistics
 from oche.study.best import best_policy, polished, score
 from oche.study.jobs import Job, perform, results_of
-from oche.study.plan import markdown_table
 
 SEEDS, TUNING_SEEDS, HELD_OUT, CHECKED = range(100, 130), range(1000, 1006), 10_000, 8
 PLANTS = [*product(["paper"], (2, 5, 10, 20)), *product(["human"], (0, 2, 15, 20))]  # lags in ms

@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 
 import oche
+from oche.markdown import markdown_table
 from oche.simulation.workers import process_pool
 from oche.study import statistics
 from oche.study.best import best_policy, score
 from oche.study.jobs import Job, perform
-from oche.study.plan import markdown_table
 
 SEEDS, HELD_OUT, MARKS = 40, 100_000, (1000, 3000, 5000)
 SENSORS = {"angle_sensor": 0.001, "velocity_sensor": 0.05, "torque_sensor": 0.1}

@@ -49,3 +49,8 @@ def flat_policy(values: ArrayLike, size: int) -> Array:
 def squared(misses: Array) -> Array:
     """|miss|² of misses (..., D)."""
     return np.einsum("...d,...d->...", misses, misses)
+
+
+def rounded(values: ArrayLike, digits: int = 3) -> Any:
+    """To so many significant digits, for files that people read."""
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"), otypes=[float])(values)[()]

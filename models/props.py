@@ -1,4 +1,4 @@
-"""The dart and the board. Their URDFs in `assets` are the one source of their sizes."""
+"""The dart and the board. Their URDFs in `assets` give the rings' sizes and the dart's point."""
 
 import math
 from functools import cache

@@ -1,4 +1,4 @@
-"""Running the command line, and watching its processes."""
+"""What many tests share: a few settings, running the command line, and watching its processes."""
 
 import json
 import subprocess
@@ -42,16 +42,16 @@ def start(*arguments, **options):
     return subprocess.Popen([*OCHE, *map(str, arguments)], stdout=pipe, stderr=pipe, text=True, **options)
 
 
-def wait_for(condition, seconds=120):
-    deadline = time.monotonic() + seconds
+def wait_for(condition):
+    deadline = time.monotonic() + 120
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
     return value
 
 
-def contents(folder, pattern="*"):
-    return {path.name: path.read_bytes() for path in folder.glob(pattern) if path.is_file()}
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*") if path.is_file()}
 
 
 def z_scores(terms, truth=0.0, truth_error=0.0):

@@ -13,9 +13,9 @@ from PIL import ImageGrab
 
 
 @contextmanager
-def virtual_screen(*options, size="1280x720"):
+def virtual_screen(*options):
     """Yields the environment in which programs use it."""
-    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0", f"{size}x24", *options]
+    command = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-noreset", "-screen", "0", "1280x720x24", *options]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
         try:
             yield os.environ | {"DISPLAY": f":{server.stdout.readline().strip()}"}

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import BEST, SENSORS, SILENT, answer, contents, python, refusal
-from lab import table_of
+from robot_log import table_of
 
 import oche
 from oche.analysis.budget import noise_budget
 from oche.analysis.costs import costs
 from oche.analysis.leaning import leaning
 from oche.analysis.releases import Releases
-from oche.analysis.report import literal
 from oche.analysis.sources import throws_in
 from oche.analysis.window import nearest_within, path_gap, release_window
+from oche.markdown import literal
 from oche.training.run_folder import read_policy
 
 G = 9.81

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import BEST, ROOT, answer, contents, refusal
-from lab import table_of
+from robot_log import table_of
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 

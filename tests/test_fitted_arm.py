@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import oche
-from oche.fitting.climb import wrong_copy
 from oche.fitting.correction import correct
 from oche.fitting.findings import doubts, fit_quality
 from oche.fitting.identification import Residuals, identify
@@ -20,6 +19,7 @@ from oche.fitting.practice import Practice
 from oche.fitting.rehearsal import whitener
 from oche.fitting.unknowns import Unknowns
 from oche.fitting.variants import quick, values_of, whole
+from oche.fitting.wrong_copy import wrong_copy
 from oche.simulation.engines import engine_named
 from oche.simulation.noise import derived_seed, draw
 from oche.simulation.throws import batch_of, misses

@@ -17,7 +17,7 @@ from oche.videos import palette
 from oche.videos.gui.actions import Actions
 from oche.videos.gui.cameras import VIEWS, framing, subject
 from oche.videos.gui.layout import Frame, lay_out
-from oche.videos.gui.lettering import fitted
+from oche.videos.gui.lettering import wrapped
 from oche.videos.gui.painter import Painter
 from oche.videos.gui.stage import Stage
 from oche.videos.gui.workbench import Workbench
@@ -116,7 +116,7 @@ def test_a_failure_to_save_is_shown(task, tmp_path):
 def test_any_joint_name_is_readable(tmp_path):
     name = "épaule_" + 300 * "très_" + "longue_2"
     widgets = lay_out(actions_for(two_links(tmp_path, 1, (name, "肘")), tmp_path), PROJECTOR)
-    lines = fitted(widgets["joint 0"].text, font(15), 92, 2)
+    lines = wrapped(widgets["joint 0"].text, font(15), 92, 2)
     assert lines[0].startswith("épaule") and lines[1].endswith("2") and max(map(font(15).getlength, lines)) <= 92
     assert widgets["joint 1"].text == "joint 2"
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SENSORS, answer, refusal
-from lab import table_of
+from robot_log import table_of
 
 import oche
 from oche.lab.logs import histories_from_table

@@ -26,7 +26,8 @@ from oche.videos.render.viewpoints import camera_named
 from oche.videos.scene.arm import BASE, VisibleArm, arm_meshes, base_outline
 from oche.videos.scene.basket import basket_of
 from oche.videos.scene.group import replayed
-from oche.videos.scene.mesh_files import read_archive, read_model
+from oche.videos.scene.mesh_archive import read_archive
+from oche.videos.scene.mesh_files import read_model
 from oche.videos.scene.replay import Replayer
 from oche.videos.scene.solids import box
 from oche.videos.scene.stand import stand_for

@@ -10,9 +10,9 @@ import pytest
 from helpers import SAMPLES, answer, contents, start, wait_for
 
 import oche
-from oche.analysis import runs
-from oche.analysis.grid import cells_of, checked_bodies, parse_settings
 from oche.estimators import ESTIMATORS
+from oche.sweeping import runs
+from oche.sweeping.grid import cells_of, checked_bodies, parse_settings
 
 SMALL = {"seeds": 2, "steps": 2, "samples": 20, "progress": False}
 GRID = "--set", "noise.release=0.005,0.01", "--seeds", 8, "--steps", 3

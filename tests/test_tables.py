@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import oche
-from oche.models.records.tables import read_table, write_csv
+from oche.models.records.export import write_csv
+from oche.models.records.tables import read_table
 
 UNITS = {"throw": "", "time": "s", "q_elbow": "rad", "miss": "m"}
 CLEAN = "throw,time,q_elbow,miss\na,0,-1.25,\na,0.002,1234.5,0.125\n"

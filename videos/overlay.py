@@ -73,10 +73,10 @@ def label(
     ImageDraw.Draw(image).text((place[0], place[1]), text, colour, font(size, bold), anchor)
 
 
-def fitted(text: str, size: float, width: float, bold: bool = False) -> float:
+def fitted_size(text: str, size: float, width: float, bold: bool = False) -> float:
     """The size, or a smaller one at which the text is no wider than `width`."""
     return size * min(1, width / max(font(size, bold).getlength(text), 1))
 
 
-def centimetres(metres: float, signed: bool = False) -> str:
-    return f"{100 * metres:{'+' if signed else ''}.1f} cm".replace("-", "−")
+def centimetres(metres: float) -> str:
+    return f"{100 * metres:.1f} cm"

@@ -1,1 +1,1 @@
-"""Why the darts miss, and what would change that."""
+"""`analyse`: why the darts miss."""

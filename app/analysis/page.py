@@ -7,9 +7,9 @@ import numpy as np
 
 from oche.analysis import budget
 from oche.analysis.findings import COSTS, MOST_COSTED, Findings, budget_parts, perfect_curve
-from oche.analysis.report import cm, literal
+from oche.analysis.report import cm
 from oche.analysis.window import APPROACH
-from oche.study.plan import markdown_table
+from oche.markdown import literal, markdown_table
 from oche.study.statistics import Interval
 
 _PARTS = {"interaction": "What their interaction adds", "together": "All together"}

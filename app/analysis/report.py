@@ -14,9 +14,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from oche.models.errors import OcheWarning, choose
+from oche.models.records.export import data_frame, write_csv
 from oche.models.records.files import atomic, write_text
-from oche.models.records.tables import data_frame, write_csv
 from oche.videos.render.charts import chart
+
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +26,7 @@ class Report:
     page: str
     """Markdown."""
     figures: dict[str, bytes]
-    tables: dict[str, list[dict[str, Any]]]
+    tables: dict[str, list[Row]]
     """Rows, under the names of their CSV files."""
     lines: list[str]
     """The gist, as plain text."""
@@ -66,12 +68,6 @@ def cm(metres: float | Sequence[float], beside: float) -> str:
     digits = 2 if beside < 0.02 else 1
     value, *ends = (f"{round(100 * length, digits) + 0.0:.{digits}f}" for length in np.ravel(metres).tolist())
     return f"{value} ({' to '.join(ends)})" if ends else value
-
-
-def literal(text: object) -> str:
-    """A user's text, which Markdown then shows as it is, on one line."""
-    marks = r"[\\`*<>|$~&#]|(?<=\])\(|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|@"
-    return re.sub(marks, lambda mark: f"\\{mark[0]}", " ".join(str(text).split()))
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numpy as np
 
 from oche.analysis import capture
 from oche.analysis.releases import Releases
+from oche.evaluation import HELD_OUT_THROWS, OVERFLOW
 from oche.models.arrays import Array, flat_policy
 from oche.models.errors import OcheError
 from oche.models.records.archive import is_archive
@@ -21,7 +22,7 @@ from oche.simulation.flight import fly
 from oche.training.loop import Result
 from oche.training.run_folder import read_policy, read_start, read_task
 
-_THROWS, _FEWEST = 1000, 3
+_FEWEST = 3
 _MOST_LOGGED = 2**22  # values of each key, which makes for fewer throws where the steps are tiny
 
 
@@ -79,10 +80,10 @@ def _trained(task: Task, first: Array, last: Array, seed: int) -> list[Throws]:
 
 
 def _thrown(name: str, task: Task, policy: Any, seed: int) -> Throws:
-    count = max(min(_THROWS, _MOST_LOGGED // (task.time_steps * task.chain.joints)), 100)
+    count = max(min(HELD_OUT_THROWS, _MOST_LOGGED // (task.time_steps * task.chain.joints)), 100)
     history = throw(task, policy, count, seed=seed, engine="compiled")
     if not abs(history.miss).max() < 1e30:
-        raise OcheError("the arm's motion overflowed: the policy is far too large for joints without a torque limit")
+        raise OcheError(OVERFLOW)
     releases = Releases(task.target, history.release_position, history.release_velocity)
     return Throws(name, task, releases, by_axis(history.miss), history.policy, history, simulated=True)
 

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from oche.analysis.budget import BLOCKS
 from oche.analysis.figures import figures_of
-from oche.analysis.findings import Findings, findings_of, tables_of
+from oche.analysis.findings import Findings, findings_of
 from oche.analysis.page import gist, page_of
 from oche.analysis.report import Report, noted_doubts, write_report
 from oche.analysis.sources import throws_in
+from oche.analysis.tables import tables_of
 from oche.analysis.window import ON_TARGET
 from oche.folders import check_target, owned_folder
 from oche.models.errors import OcheError, positive, whole

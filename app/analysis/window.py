@@ -73,7 +73,7 @@ def nearest_within(times: Array, miss: Array, radius: float) -> tuple[float, flo
     return opens, closes
 
 
-def hand_and_dart(task: Task, policy: Array, share: float = APPROACH) -> tuple[Array, Array]:
+def hand_and_dart(task: Task, policy: Array, share: float) -> tuple[Array, Array]:
     """The hand over that share of the duration before release, and the dart's parabola run back as long: (41, 3)."""
     late = np.linspace(-share, 0, 41) * task.controller.duration
     flight = released(task, policy, late)

@@ -8,19 +8,13 @@ from typing import Annotated
 import typer
 
 from oche import __version__
-from oche.cli import answers, measure, options, setup, show, study, train
+from oche.cli import answers, calibrate, measure, options, setup, show, study, train
 from oche.models.errors import OcheError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for _command in (
-    *train.COMMANDS,
-    *setup.COMMANDS,
-    *measure.COMMANDS,
-    *answers.COMMANDS,
-    *show.COMMANDS,
-    *study.COMMANDS,
-):
-    app.command(cls=options.Command)(_command)
+for _module in (train, setup, measure, calibrate, answers, show, study):
+    for _command in _module.COMMANDS:
+        app.command(cls=options.Command)(_command)
 
 
 def _print_version(asked: bool) -> None:

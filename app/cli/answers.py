@@ -62,11 +62,11 @@ def sweep(
     as_json: o.Json = False,
 ) -> None:
     """Train over a grid of task keys, bodies, estimators and seeds."""
-    from oche.analysis import what_if
-    from oche.analysis.grid import parse_settings
+    from oche.sweeping import command
+    from oche.sweeping.grid import parse_settings
 
     with resumable(out, resume):
-        found = what_if.sweep(
+        found = command.sweep(
             o.chosen_task(config, preset),
             parse_settings(settings) if settings else None,
             **o.given(estimators=estimators, seeds=seeds, seed=seed, steps=steps, samples=samples, engine=engine),
@@ -76,7 +76,7 @@ def sweep(
             workers=o.or_every_core(workers),
             scheduler=scheduler,
         )
-    values = {"results": out / "results.csv", "report": out / what_if.PAGE, "summary": found.tables["summary"]}
+    values = {"results": out / "results.csv", "report": out / command.PAGE, "summary": found.tables["summary"]}
     report(as_json, values, *found.lines, f"Wrote {values['results']} and {values['report']}")
 
 

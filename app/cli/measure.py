@@ -1,4 +1,4 @@
-"""`oche evaluate`, `oche gradient` and `oche calibrate`."""
+"""`oche evaluate` and `oche gradient`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -100,26 +100,4 @@ def _log_for_gradient(file: Path, config: Path | None, preset: str | None) -> "H
     return history
 
 
-def calibrate(
-    out: Annotated[Path, Option(metavar="DIR", help="A new folder for the corrected task and the next throw.")],
-    logs: Annotated[
-        list[Path] | None,
-        Argument(metavar="LOG", help="CSV files, histories or earlier calibrations. With none: the first throw."),
-    ] = None,
-    config: Annotated[
-        Path | None, Option(metavar="FILE", help="Your rough model. Without it: that of the earlier calibration.")
-    ] = None,
-    preset: o.Preset = None,
-    seed: o.Seed = 0,
-    as_json: o.Json = False,
-) -> None:
-    """Correct a model from a robot's logs, and write its next throw."""
-    from oche.lab import calibration
-
-    found = calibration.calibrate(logs or [], o.chosen_task(config, preset), out, seed)
-    report(
-        as_json, {**found.record(), "out": out}, *found.lines(), f"Wrote {out}; throw {out / calibration.NEXT_THROW}"
-    )
-
-
-COMMANDS = (evaluate, gradient, calibrate)
+COMMANDS = (evaluate, gradient)

@@ -30,7 +30,7 @@ KeptSeed = Annotated[int | None, Option("--seed", metavar="N", help="Seed of the
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 JobEngine = Annotated[str | None, Option(metavar="NAME", help="compiled (default) or pybullet.")]
 JobWorkers = Annotated[int | None, Option(metavar="N", help="Local processes.  [default: one a core]")]
-Steps = Annotated[int | None, Option(metavar="N", help="Hill-climbing steps.")]
+Steps = Annotated[int | None, Option(metavar="N", help="Batches.  [default: 50; for fitted-arm 6; in a demo 30]")]
 Samples = Annotated[int | None, Option(metavar="N", help="Throws a step.  [default: 100; for fitted-arm 5]")]
 Features = Annotated[
     str | None, Option(metavar="NAME", help="The surface's features: release-time (default) or noise-sum.")

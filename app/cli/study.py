@@ -18,7 +18,7 @@ def study(
     ] = None,
     episodes: Annotated[int | None, Option(metavar="N", help="For each method.  [default: 100]")] = None,
     steps: Annotated[int | None, Option(metavar="N", help="In an episode.  [default: 100]")] = None,
-    samples: o.Samples = None,
+    samples: Annotated[int | None, Option(metavar="N", help="Throws a step.  [default: 100]")] = None,
     scheduler: o.Scheduler = None,
     config: o.Config = None,
     preset: o.Preset = None,

@@ -1,6 +1,5 @@
-"""`fitted-arm` from batch to batch, with a state that can be stored; and a wrong model to try it with."""
+"""`fitted-arm` from batch to batch, with a state that can be stored."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +10,10 @@ from oche.fitting.correction import Correction, Memory, update
 from oche.fitting.findings import Change
 from oche.fitting.identification import Guess
 from oche.fitting.observed import Observed, observed, recent
-from oche.fitting.variants import values_of, whole
 from oche.folders import stored_task, task_record
 from oche.models.arrays import Array
-from oche.models.errors import OcheError
 from oche.models.records.history import History
 from oche.models.task import Task
-from oche.simulation.noise import derived_seed
-
-WRONG_COPY = (
-    "fitted-arm was given no `model`, and the task itself would be the answer. It starts from a copy with seeded "
-    "errors of up to 25% in the masses, damping, stops and noise, the target 5 cm off, no lag and no friction"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +59,3 @@ class ArmClimb:
         correction, seen = Correction(**stored | parts), tuple(map(Observed.restored, state["seen"]))
         memory = Memory(Guess(x, noise, float(scatter)), optima, correction.policy)
         return ArmClimb(self.model, self.start, seen, memory, correction)
-
-
-def wrong_copy(task: Task, seed: int) -> Task:
-    """See `WRONG_COPY`. A copy that would be unstable is drawn again."""
-    generator, true = np.random.default_rng(derived_seed(seed, "wrong copy")), values_of(task)
-    for _ in range(100):
-        wrong = {
-            key: getattr(true, key) * generator.uniform(0.75, 1.25, getattr(true, key).shape)
-            for key in ("mass", "damping", "stops", "additive", "multiplicative")
-        }
-        away = generator.standard_normal(3) * [1, len(task.target.axes) > 1, 1]
-        target = true.target + 0.05 * away / np.linalg.norm(away)
-        with suppress(OcheError):
-            return whole(task, true._replace(**wrong, lag=0 * true.lag, friction=0 * true.friction, target=target))
-    raise OcheError("no wrong copy of this task is stable; give fitted-arm a `model`")

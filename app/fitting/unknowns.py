@@ -1,7 +1,7 @@
 """What may be wrong in a model, and how wrong: the prior.
 
 The unknowns are a vector x of the dynamics and the target, and a vector of the noise. Both are zero for the model as
-given, and standard normal before any throw.
+given. Before any throw x is standard normal; the noise's entries are correlated logarithms of factors.
 """
 
 import numpy as np

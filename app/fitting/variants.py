@@ -8,7 +8,7 @@ import numpy as np
 
 from oche.folders import stored_task
 from oche.models.arm.urdf_xml import parse_xml
-from oche.models.arrays import Array
+from oche.models.arrays import Array, rounded
 from oche.models.covariance import Covariance
 from oche.models.task import Task
 from oche.models.task.clock import steps_until
@@ -89,7 +89,7 @@ def whole(task: Task, values: Values, release: float | None = None) -> Task:
 
 
 def _short(values: Array | float) -> Any:
-    return np.vectorize(lambda value: float(f"{value:.5g}"), otypes=[float])(values).tolist()
+    return rounded(values, 5).tolist()
 
 
 def _urdf(task: Task, values: Values) -> str:

@@ -18,14 +18,14 @@ from oche.lab.next_throw import NextThrow, next_throw
 from oche.models.errors import OcheError, warn, whole
 from oche.models.limits import MAX_SEED
 from oche.models.records.archive import is_archive
+from oche.models.records.export import write_csv
 from oche.models.records.files import read_record, write_record
 from oche.models.records.history import SAME_POLICY, History
-from oche.models.records.tables import write_csv
 from oche.models.task import Task
 from oche.simulation.controller import controller_of
 from oche.training.joint_limits import first_policy
 from oche.training.run_folder import read_task, write_policy
-from oche.videos.scene.mesh_files import ARCHIVE
+from oche.videos.scene.mesh_archive import ARCHIVE
 from oche.videos.scene.visuals import keep_meshes
 
 FORMAT_VERSION = 1

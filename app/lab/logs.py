@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oche.lab import commands
+from oche.lab import logged_policy
 from oche.lab.plausibility import check_misses, check_motion
 from oche.lab.samples import Samples, Throw, read_samples
 from oche.lab.series import Series
@@ -65,9 +65,9 @@ def _histories(samples: Samples, task: Task) -> list[tuple[History, list[int]]]:
     if steps_until(latest := max(motion.times[-1] for motion in motions), task.controller.dt) > task.time_steps:
         task = task.replace(noise={"release": (latest - task.controller.duration) / RELEASE_RANGE})  # for its steps
     check_misses(samples, fly(task, *(np.array([motion[k][-1] for motion in motions]) for k in (1, 2))).miss)
-    equations = [commands.equations(task, t, m.times, m.qd) for t, m in zip(samples.throws, motions)]
+    equations = [logged_policy.equations(task, t, m.times, m.qd) for t, m in zip(samples.throws, motions)]
     groups = []
-    for policy, members in commands.policies(samples, task, equations):
+    for policy, members in logged_policy.policies(samples, task, equations):
         history = _history(task, policy, [samples.throws[i] for i in members], [motions[i] for i in members])
         groups.append((replace(history, **stated), members))
     return groups

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from oche.lab.braking import ramp, set_points, span, time_of_rest
-from oche.lab.room import with_room
+from oche.lab.braking_room import with_room
 from oche.models.arrays import Array
 from oche.models.task import Task
 from oche.models.task.clock import steps_until

@@ -7,12 +7,12 @@ from scipy.optimize import least_squares
 
 from oche.evaluation import summarise
 from oche.models.arm.chain import GRAVITY, UP, Chain
-from oche.models.arrays import Array
+from oche.models.arrays import Array, rounded
 from oche.models.errors import warn
 from oche.models.limits import MAX_TIME_STEPS
 from oche.models.task import Task
 from oche.models.task.stability import worst_load
-from oche.setup.trials import quicker_engine, rounded
+from oche.setup.trials import quicker_engine
 from oche.simulation.flight import fly
 from oche.simulation.throws import streamed_misses
 from oche.simulation.timing import release_states

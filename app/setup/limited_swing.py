@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from oche.models.arm.chain import UP, Chain
-from oche.models.arrays import Array
+from oche.models.arrays import Array, rounded
 from oche.models.errors import OcheError, warn
 from oche.models.task import Task
 from oche.models.task.parts import NOISE_STEP
 from oche.models.task.stability import felt_inertia, safe_stops, worst_load
 from oche.setup.planning import JITTER, Plan, Planner
-from oche.setup.trials import rounded
 from oche.training.joint_limits import SHORTEST_THROW, first_policy
 
 _BIN_SHARE, _MOST_SHARE = 0.7, 0.9  # of the farthest throw: where the bin goes, and how far to get beyond the reach

@@ -6,12 +6,12 @@ from oche.models.arm.body import DE_LEVA, arm_urdf, shoulder_height
 from oche.models.arm.reduction import serial_chain
 from oche.models.arm.selection import select
 from oche.models.arm.urdf import parse_urdf
-from oche.models.arrays import Array
+from oche.models.arrays import Array, rounded
 from oche.models.errors import OcheError
 from oche.models.task import Task
 from oche.models.task.settings import ArmSettings, validated
 from oche.models.task.stability import felt_inertia
-from oche.setup.trials import quicker_engine, rounded
+from oche.setup.trials import quicker_engine
 from oche.simulation.flight import fly
 from oche.simulation.timing import release_states
 

@@ -1,10 +1,7 @@
-"""What every first task needs: an engine for a few trial throws, and numbers that read well."""
+"""The engine for a first task's few trial throws."""
 
 from functools import cache
 from importlib import import_module
-from typing import Any
-
-import numpy as np
 
 from oche.models.errors import OcheError, warn
 from oche.models.task import Task
@@ -24,7 +21,3 @@ def _has_pybullet() -> bool:
         warn(str(error))
         return False
     return True
-
-
-def rounded(values: Any, digits: int = 3) -> Any:
-    return np.vectorize(lambda value: float(f"{value:.{digits}g}"))(values)[()]

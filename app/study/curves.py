@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter
 
 from oche.evaluation import HELD_OUT_THROWS
+from oche.markdown import markdown_table
 from oche.models.arrays import Array
 from oche.models.records.files import write_table
 from oche.study import statistics
@@ -14,7 +15,7 @@ from oche.study.best import best_job, yardstick_text
 from oche.study.episodes import RESCORED_THROWS, curve_jobs, learning_errors, method_for, reported_errors, scored_steps
 from oche.study.jobs import Record
 from oche.study.methods import METHODS, OURS, STYLES, label, ranking_claims, step_columns, step_text
-from oche.study.plan import Section, Study, markdown_table
+from oche.study.plan import Section, Study
 from oche.study.statistics import Interval
 from oche.videos import palette
 from oche.videos.render.charts import chart, plain_log_ticks

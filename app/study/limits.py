@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from oche.analysis.leaning import leaning
-from oche.analysis.report import literal
 from oche.analysis.window import path_gap
 from oche.evaluation import HELD_OUT_THROWS
+from oche.markdown import literal, markdown_table
 from oche.models.arrays import Array
-from oche.models.records.tables import write_csv
+from oche.models.records.export import write_csv
 from oche.models.task import Task
 from oche.simulation.engines import engine_named
 from oche.simulation.noise import derived_seed
@@ -22,7 +22,7 @@ from oche.study.episodes import trained
 from oche.study.jobs import Job, Record
 from oche.study.methods import OURS
 from oche.study.noise import hand_claim, pair_gaps, pair_jobs, without_noise
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.training.method import choose_method
 from oche.videos import palette
 from oche.videos.render.charts import chart

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from oche.analysis.window import APPROACH, hand_and_dart, path_gap, released
+from oche.markdown import markdown_table
 from oche.models.arrays import Array
 from oche.models.records.files import write_table
 from oche.models.task import Task
@@ -14,7 +15,7 @@ from oche.simulation.noise import derived_seed
 from oche.study import claims, statistics
 from oche.study.best import best_job, nearby, polished
 from oche.study.jobs import Job, Record
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.videos import palette
 from oche.videos.render.charts import chart
 

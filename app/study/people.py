@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from oche.analysis.window import ON_TARGET, REACH, release_window, released
+from oche.markdown import markdown_table
 from oche.models.arrays import Array
 from oche.models.records.files import write_table
 from oche.models.task import Task
@@ -21,7 +22,7 @@ from oche.study.jobs import Job, Record
 from oche.study.limits import overreach
 from oche.study.methods import OURS
 from oche.study.noise import with_noise
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.training.method import choose_method
 from oche.videos import palette
 from oche.videos.render.charts import chart, plain_log_ticks

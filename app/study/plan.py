@@ -70,7 +70,3 @@ class Section(NamedTuple):
     text: str
     """Markdown for the report."""
     claims: Sequence[Claim] = ()
-
-
-def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])

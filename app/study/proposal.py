@@ -11,6 +11,7 @@ from oche.estimators.features import Features, release_time
 from oche.estimators.options import Options
 from oche.estimators.table import run_estimator
 from oche.evaluation import HELD_OUT_THROWS, evaluate
+from oche.markdown import markdown_table
 from oche.models.arrays import Array
 from oche.models.errors import OcheWarning
 from oche.models.records.files import write_table
@@ -22,7 +23,7 @@ from oche.study import statistics
 from oche.study.episodes import trained
 from oche.study.jobs import Job, Record
 from oche.study.methods import OURS
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.training.method import choose_method
 
 FACTORS = 1.0, 1.5, 2.0, 3.0

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
+from oche.markdown import markdown_table
 from oche.models.arrays import Array
 from oche.models.covariance import Covariance
 from oche.models.records.files import write_table
@@ -17,7 +18,7 @@ from oche.study import statistics
 from oche.study.episodes import method_for, trained
 from oche.study.jobs import Job, Record
 from oche.study.methods import file_name, step_text
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.training.method import Method, choose_method
 
 _MOST_EPISODES = 30

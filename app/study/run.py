@@ -9,6 +9,7 @@ from typing import Any
 
 from oche.estimators.pegasus import scenarios
 from oche.folders import check_same, owned_folder, refusing_damage, task_record
+from oche.markdown import markdown_table
 from oche.models.errors import OcheError, choose, whole
 from oche.models.limits import MAX_RECORD_BYTES, MAX_WORKERS
 from oche.models.records.files import read_record, read_text, write_record, write_table, write_text
@@ -17,7 +18,7 @@ from oche.simulation.throws import check_log_size
 from oche.study import cannon, curves, limits, noise, people, proposal, reuse, tuning, tuning_v1, variance, weighting
 from oche.study.claims import NEGLIGIBLE, Claim
 from oche.study.jobs import Job, Record, open_runner, results_of
-from oche.study.plan import FORMAT_VERSION, Section, Settings, Study, markdown_table
+from oche.study.plan import FORMAT_VERSION, Section, Settings, Study
 from oche.study.statistics import Interval
 
 MANIFEST = "study.json"

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from oche.estimators.options import Options
+from oche.markdown import markdown_table
 from oche.models.records.files import write_table
 from oche.study import statistics
 from oche.study.episodes import trial_jobs
 from oche.study.methods import PAPER, step_columns, step_text
-from oche.study.plan import Key, Section, Study, markdown_table
+from oche.study.plan import Key, Section, Study
 from oche.training.method import Method, choose_method
 from oche.training.optimizers import LONGEST_ASCENT
 

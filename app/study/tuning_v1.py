@@ -5,11 +5,12 @@ from itertools import product
 
 import numpy as np
 
+from oche.markdown import markdown_table
 from oche.models.records.files import write_table
 from oche.study.episodes import episode, learning_errors
 from oche.study.jobs import Job
 from oche.study.methods import PAPER
-from oche.study.plan import Section, Study, markdown_table
+from oche.study.plan import Section, Study
 from oche.training.method import choose_method
 
 GRID = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)

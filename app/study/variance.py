@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from oche.markdown import markdown_table
 from oche.models.arrays import Array
 from oche.models.records.files import write_table
 from oche.models.task import Task
@@ -16,7 +17,7 @@ from oche.study.episodes import trained
 from oche.study.gradients import VARIANTS, direction_error, sampled_gradients, true_gradient_job
 from oche.study.jobs import Job, Record
 from oche.study.methods import OURS, STYLES, label, ranking_claims
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.training.method import choose_method
 from oche.videos import palette
 from oche.videos.render.charts import chart, plain_log_ticks

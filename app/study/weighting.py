@@ -12,6 +12,7 @@ import numpy as np
 from oche.estimators.options import Options
 from oche.estimators.table import run_estimator
 from oche.estimators.weighting import weighted
+from oche.markdown import markdown_table
 from oche.models.records.files import write_table
 from oche.models.task import Task
 from oche.simulation.engines import engine_named
@@ -22,7 +23,7 @@ from oche.study.episodes import reported_errors
 from oche.study.gradients import direction_error, true_gradient_job
 from oche.study.jobs import Job, Record
 from oche.study.methods import step_text
-from oche.study.plan import Section, Settings, Study, markdown_table
+from oche.study.plan import Section, Settings, Study
 from oche.study.statistics import Interval
 from oche.study.tuning import grid, race
 

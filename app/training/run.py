@@ -113,7 +113,7 @@ def _model_for(task: Problem, method: Method, model: Task | None, seed: int) -> 
     if isinstance(model, Task) and task.controller.keep_limits and not model.controller.keep_limits:
         model = model.replace(controller={"keep_limits": True})
     if (model := checked_model(model, method)) is None:
-        from oche.fitting.climb import WRONG_COPY, wrong_copy
+        from oche.fitting.wrong_copy import WRONG_COPY, wrong_copy
 
         warnings.warn(WRONG_COPY, OcheWarning, stacklevel=3)
         return wrong_copy(task, seed)

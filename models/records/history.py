@@ -108,8 +108,8 @@ class History:
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row a throw: its release, its miss and its response, as far as they are logged."""
+        from oche.models.records.export import data_frame
         from oche.models.records.summary import by_throw
-        from oche.models.records.tables import data_frame
 
         return data_frame(by_throw(self))
 

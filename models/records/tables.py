@@ -1,8 +1,7 @@
-"""Tables as people save them, and as a spreadsheet can safely open them."""
+"""Tables as people save them."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,6 @@ import numpy as np
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, closest
 from oche.models.records import cells
-from oche.models.records.files import write_table
 from oche.models.records.grid import Column, Grid, grid_of_file, grid_of_frame
 
 
@@ -116,25 +114,3 @@ def read_table(source: Any, units: Mapping[str, str]) -> Table:
     if not len(table):
         raise OcheError(f"{table.source} has no rows below its header")
     return table
-
-
-def write_csv(path: Path, rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> None:
-    """`write_table` for rows or headings that hold users' text, which a spreadsheet then shows as it was typed."""
-    safe = [{_as_text(name): _as_text(value) for name, value in row.items()} for row in rows]
-    write_table(path, safe, [_as_text(name) for name in columns], marked=True)
-
-
-def _as_text(value: Any) -> Any:
-    """An apostrophe goes before what would start a formula, also where a spreadsheet splits at semicolons or tabs."""
-    if not isinstance(value, str | os.PathLike) or cells.number(text := str(value), ".") is not None:
-        return value
-    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])", r"\1'", text)
-
-
-def data_frame(columns: Any) -> Any:
-    """A pandas DataFrame of these columns or rows."""
-    try:
-        import pandas
-    except ImportError:
-        raise OcheError("a DataFrame needs pandas, which is an extra: pip install 'oche[pandas]'") from None
-    return pandas.DataFrame(columns)

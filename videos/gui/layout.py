@@ -11,7 +11,7 @@ from oche.videos.gui.actions import KNOTS_A_PAGE, Actions
 from oche.videos.gui.cameras import VIEWS
 from oche.videos.gui.lettering import legible
 from oche.videos.gui.widgets import Box, Button, Hits, Label, Slider, Widget
-from oche.videos.gui.workbench import FASTEST, SLOWEST, Workbench
+from oche.videos.gui.workbench import FASTEST, SHOWN_HITS, SLOWEST, Workbench
 from oche.videos.scene.group import SIDES
 
 WINDOW = 1280, 720
@@ -19,7 +19,6 @@ WINDOW = 1280, 720
 _PANEL, _STRIP, _MARGIN = 432, 120, 16
 _INNER = _PANEL - 2 * _MARGIN
 _NAMES = 94  # the width of the joints' names
-_SHOWN_HITS = 50
 
 
 class Frame(NamedTuple):
@@ -68,7 +67,7 @@ def _buttons(actions: Actions) -> dict[str, Widget]:
 
 def _hits_and_noise(bench: Workbench, top: float) -> dict[str, Widget]:
     task, levels, left, width = bench.base, bench.levels, _MARGIN + 212, _INNER - 212
-    misses = tuple(tuple(hit.miss.tolist()) for hit in bench.hits[-_SHOWN_HITS:])
+    misses = tuple(tuple(hit.miss.tolist()) for hit in bench.hits[-SHOWN_HITS:])
     widgets: dict[str, Widget] = {
         "hits": Hits(Box(_MARGIN, top, 197, 197), misses, tuple(SIDES[a] for a in task.target.axis_names)),
         "noise": Label(Box(left, top, width, 26), "Noise", 16, bold=True),
@@ -124,7 +123,7 @@ def _knot(bench: Workbench, index: int, box: Box) -> Slider:
 def _status(actions: Actions, strip: Box) -> dict[str, Widget]:
     outcome, spread = (text(actions.bench) for text in (words.outcome, words.spread))
     colour = palette.DART if actions.failed else palette.BOARD_GREEN
-    size = int(overlay.fitted(_sentence(outcome), 21, 0.97 * strip.width, bold=True))
+    size = int(overlay.fitted_size(_sentence(outcome), 21, 0.97 * strip.width, bold=True))
     notice = Box(strip.left + 350, strip.top + 32, strip.width - 350, 28)
     return {
         "outcome": Label(Box(strip.left, strip.top, strip.width, 32), _sentence(outcome), size, bold=True),

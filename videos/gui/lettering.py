@@ -17,7 +17,7 @@ def legible(text: str) -> bool:
     return all(face.get_char_index(ord(letter)) for letter in text)
 
 
-def fitted(text: str, face: FreeTypeFont, width: float, rows: int) -> list[str]:
+def wrapped(text: str, face: FreeTypeFont, width: float, rows: int) -> list[str]:
     """At most `rows` lines, broken at spaces where possible. What is too much is left out of the last one's middle."""
     lines: list[str] = []
     text = " ".join(text.split())

@@ -5,7 +5,7 @@ from PIL import Image, ImageDraw
 
 from oche.videos import overlay, palette
 from oche.videos.gui.layout import Frame
-from oche.videos.gui.lettering import fitted
+from oche.videos.gui.lettering import wrapped
 from oche.videos.gui.widgets import HANDLE, Box, Button, Hits, Label, Slider, Widget
 
 Pixels = tuple[int, int, int, int]
@@ -74,7 +74,7 @@ class _Picture:
 
     def _label(self, label: Label) -> None:
         face, step = overlay.font(self._scale * label.size, label.bold), 1.2 * label.size
-        lines = fitted(label.text, face, self.image.width, max(int(self._height / step), 1))
+        lines = wrapped(label.text, face, self.image.width, max(int(self._height / step), 1))
         x, anchor = (self._width / 2, "mm") if label.centred else (0, "lm")
         for row, line in enumerate(lines):
             y = self._height / 2 + step * (row - (len(lines) - 1) / 2)

@@ -7,7 +7,7 @@ from oche.models.task import Task
 from oche.simulation.bullet import Client, pybullet
 from oche.videos import palette
 from oche.videos.gui.tiles import OUT_OF_SIGHT
-from oche.videos.gui.workbench import Workbench
+from oche.videos.gui.workbench import SHOWN_HITS, Workbench
 from oche.videos.scene.arm import VisibleArm
 from oche.videos.scene.bodies import add_shape
 from oche.videos.scene.replay import interpolated
@@ -39,7 +39,7 @@ class Stage:
         span = float(np.linalg.norm(task.target.centre - task.chain.shoulder))
         self._hand_trail = _Beads(client, 40, 0.008 * task.chain.length, palette.HAND)
         self._dart_trail = _Beads(client, 60, min(0.003 * span, 0.03 * task.chain.length), palette.DART)
-        self._hits = _Beads(client, 50, 0.005 * span, palette.HIT)
+        self._hits = _Beads(client, SHOWN_HITS, 0.005 * span, palette.HIT)
 
     def show(self, bench: Workbench) -> None:
         """A paused throw shows its whole path, so that an edit can be judged at once."""
@@ -51,4 +51,4 @@ class Stage:
         self._hand_trail.show(interpolated(held[held <= until], replay.times, replay.hand))
         self._dart_trail.show(interpolated(flown[flown < until], replay.flight_times, replay.flight))
         landed = bench.hits if until >= replay.landing_time else bench.hits[:-1]
-        self._hits.show(np.array([hit.flight[-1] for hit in landed[-50:]]))
+        self._hits.show(np.array([hit.flight[-1] for hit in landed[-SHOWN_HITS:]]))

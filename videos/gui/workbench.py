@@ -12,6 +12,7 @@ from oche.simulation.noise import derived_seed
 from oche.simulation.throws import logged_throws
 from oche.videos.scene.replay import Replay, Replayer
 
+SHOWN_HITS = 50
 SLOWEST, FASTEST = 0.02, 1.0
 _LINGER = 0.8  # seconds on the clock between one throw and the next
 

@@ -64,7 +64,7 @@ def write_film(path: Path, film: Film, look: Look, progress: Callable[[int], Non
             return
         # A GIF's palette needs all the frames first. They wait on disk, where filters would keep them in memory.
         with tempfile.TemporaryDirectory() as folder:
-            frames, colours = f"file:{Path(folder, 'frames.mkv')}", f"file:{Path(folder, 'colours.png')}"
+            frames, colours = f"file:{Path(folder, 'frames.nut')}", f"file:{Path(folder, 'colours.png')}"
             _ffmpeg([*source, *_LOSSLESS, "-f", "nut", frames], raw())
             _ffmpeg(["-i", frames, "-vf", "palettegen", "-update", "1", colours])
             _ffmpeg(

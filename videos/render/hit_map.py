@@ -45,7 +45,7 @@ class HitMap:
         return self.face / 2 + self.scale * (points - self._middle) * [1, -1]
 
     def edge(self, landed: NDArray[np.bool_]) -> Array:
-        """Points around the 95% region of those throws; for hits in line, its two ends. None for too few."""
+        """Points around the 95% region of those throws; for hits in line, its two ends. Empty for too few."""
         points = self.points[landed]
         if len(points) < FEWEST:
             return np.empty((0, 2))

@@ -85,7 +85,7 @@ class HitPanel:
             return left + column * text, top + row * _LINE * text
 
         def write(column: float, row: float, words: str, colour: str = palette.INK, anchor: str = "lm") -> None:
-            size = overlay.fitted(words, text, (_TEXT_WIDTH - column * (anchor == "lm")) * text)
+            size = overlay.fitted_size(words, text, (_TEXT_WIDTH - column * (anchor == "lm")) * text)
             overlay.label(image, at(column, row), words, size, colour, anchor)
 
         draw_aim(image, np.array(at(0.7, 0)), 1.1 * text)

@@ -16,10 +16,10 @@ from oche.videos.scene.replay import DartPose, Replayer, lead_of, unit
 
 
 class LiveView:
-    def __init__(self, task: Task, size: tuple[int, int] = (640, 400)) -> None:
+    def __init__(self, task: Task) -> None:
         self._task, self._replayer = task, Replayer(task)
         framed = self._replayer.replay(logged_throws(task, task.initial_policy, 1, 0, engine_named("pybullet")), 0)
-        self._sheet = Sheet(size)
+        self._sheet = Sheet((640, 400))
         self._stage, self._heading = stage_for(task, [framed], "side", self._sheet.body.size), framed.headings[0]
 
     @property

@@ -22,7 +22,7 @@ from oche.videos.scene.arm import VisibleArm, base_outline
 from oche.videos.scene.basket import basket_of
 from oche.videos.scene.replay import DartPose, Replay
 from oche.videos.scene.room import BOARD_DEPTH, VisibleDart, add_base, add_room
-from oche.videos.scene.sweep import drawn_length
+from oche.videos.scene.swept_space import drawn_length
 from oche.videos.scene.thrower import head, is_human
 
 _BAND_PIXELS = 300_000  # the room is drawn in bands of this many, which bounds memory

@@ -28,9 +28,9 @@ class Sheet:
         for box, part in boxes:
             image.paste(part, box[:2])
         room = image.width - 2.2 * unit
-        size = overlay.fitted(title, 1.1 * unit, 0.55 * room if corner else room, bold=True)
+        size = overlay.fitted_size(title, 1.1 * unit, 0.55 * room if corner else room, bold=True)
         overlay.label(image, (1.1 * unit, 1.85 * unit), title, size, anchor="ls", bold=True)
-        size = overlay.fitted(subtitle, 0.9 * unit, room)
+        size = overlay.fitted_size(subtitle, 0.9 * unit, room)
         overlay.label(image, (1.1 * unit, 3.3 * unit), subtitle, size, palette.MUTED, "ls")
         overlay.label(image, (1.1 * unit + room, 1.85 * unit), corner, 0.8 * unit, palette.MUTED, "rs")
         return image

@@ -17,7 +17,7 @@ from oche.videos.render.sheet import Sheet, halves, side_by_side
 from oche.videos.render.viewpoints import close_camera
 from oche.videos.scene.group import Shots
 from oche.videos.scene.replay import Replay
-from oche.videos.scene.sweep import drawn_length
+from oche.videos.scene.swept_space import drawn_length
 
 _OVERSIZE = 3
 

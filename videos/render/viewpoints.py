@@ -16,7 +16,7 @@ from oche.videos.scene.basket import basket_of
 from oche.videos.scene.replay import Replay
 from oche.videos.scene.room import floor_corners, half_width, wall_height
 from oche.videos.scene.stand import stand_for
-from oche.videos.scene.sweep import drawn_length, swept_poses
+from oche.videos.scene.swept_space import drawn_length, swept_poses
 from oche.videos.scene.thrower import head, is_human
 
 _HIGHEST_FRAMED = 3.0  # times the height of the scene; a wild dart may leave the picture

@@ -13,7 +13,7 @@ from oche.simulation.bullet import Client, pybullet
 from oche.videos import palette
 from oche.videos.scene.bodies import add_meshes
 from oche.videos.scene.solids import Mesh, joined, limb
-from oche.videos.scene.sweep import drawn_length, link_ends
+from oche.videos.scene.swept_space import drawn_length, link_ends
 from oche.videos.scene.visuals import Visual, Visuals
 
 BASE = -1
@@ -70,7 +70,7 @@ def _outermost(points: Array) -> Array:
 
 
 def base_outline(task: Task) -> Array:
-    """The outermost points (m, 3) of the links that stand still. None if they have no shapes."""
+    """The outermost points (m, 3) of the links that stand still. Empty if they have no shapes."""
     return _outermost(base) if (base := _surfaces(task).get(BASE)) is not None else np.empty((0, 3))
 
 

@@ -19,7 +19,7 @@ from oche.videos.scene.bodies import add_mesh, add_meshes
 from oche.videos.scene.replay import DartPose, Replay
 from oche.videos.scene.solids import box, cylinder, ellipsoid, lathe
 from oche.videos.scene.stand import stand_for
-from oche.videos.scene.sweep import drawn_length, swept_bones
+from oche.videos.scene.swept_space import drawn_length, swept_bones
 from oche.videos.scene.thrower import figure, is_human
 
 BOARD_DEPTH = 0.038

@@ -18,7 +18,7 @@ from oche.videos import palette
 from oche.videos.scene.arm import base_outline
 from oche.videos.scene.replay import Replay
 from oche.videos.scene.solids import Mesh, box, cylinder, joined, limb
-from oche.videos.scene.sweep import drawn_length, swept_bones
+from oche.videos.scene.swept_space import drawn_length, swept_bones
 
 _LOWEST_BENCH = 0.35
 _WAYS = np.array([[0, 1, 0], [-1, 0, 0], [-0.7, 0.7, 0], [-0.7, -0.7, 0], [0, -1, 0], [0.7, 0.7, 0], [1, 0, 0]])

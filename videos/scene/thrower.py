@@ -10,7 +10,7 @@ from oche.models.task import Task
 from oche.videos import palette
 from oche.videos.scene.replay import Replay
 from oche.videos.scene.solids import Mesh, ellipsoid, joined, limb
-from oche.videos.scene.sweep import swept_bones, swept_darts
+from oche.videos.scene.swept_space import swept_bones, swept_darts
 
 # The figure below has the height of de Leva's male subject, and its right shoulder is at (0, 0, 1.45).
 _SHOULDER_HEIGHT = 1.45

@@ -12,16 +12,8 @@ from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn
 from oche.models.task import Task
 from oche.videos import palette
-from oche.videos.scene.mesh_files import (
-    ARCHIVE,
-    MESH_FORMATS,
-    NO_COLOUR,
-    Model,
-    packed,
-    read_archive,
-    read_model,
-    write_archive,
-)
+from oche.videos.scene.mesh_archive import ARCHIVE, read_archive, write_archive
+from oche.videos.scene.mesh_files import MESH_FORMATS, NO_COLOUR, Model, packed, read_model
 from oche.videos.scene.mesh_search import find, homes
 from oche.videos.scene.solids import Mesh, box, cylinder, ellipsoid, shaded
 
@@ -68,12 +60,13 @@ class Visuals:
             colour, shapes = self._colour(visual.find("material")), [visual]
             if coarse and visual.find("geometry/mesh") is not None and not _readable(visual):
                 shapes, stood_in = [] if stood_in else coarse, True
+            if colour is None:
+                continue
             try:
-                if colour is not None:
-                    yield from [part for shape in shapes for part in self._shape(owner, shape, colour)]
+                yield from [part for shape in shapes for part in self._shape(owner, shape, colour)]
             except OcheError as error:
                 self.faults.append(str(error))
-                yield Visual(_toned(NO_COLOUR if colour is None else colour), None)
+                yield Visual(_toned(colour), None)
 
     def _colour(self, material: Element | None) -> int | None:
         """None for a material that is wholly transparent."""

@@ -11,12 +11,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oche.analysis.grid import in_words, shown
-from oche.analysis.outcomes import Group, interval_name
 from oche.analysis.report import drawn
 from oche.models.arrays import Array
 from oche.study.methods import STYLES
 from oche.study.statistics import median
+from oche.sweeping.grid import in_words, shown
+from oche.sweeping.outcomes import Group, interval_name
 from oche.videos import palette
 from oche.videos.render.charts import plain_log_ticks
 

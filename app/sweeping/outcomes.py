@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oche.analysis.grid import in_words, shown
-from oche.analysis.report import cm, literal
-from oche.analysis.runs import MEASURES, Plan
+from oche.analysis.report import Row, cm
+from oche.markdown import literal, markdown_table
 from oche.models.arrays import Array
 from oche.study.jobs import Record
-from oche.study.plan import markdown_table
 from oche.study.statistics import median
+from oche.sweeping.grid import in_words, shown
+from oche.sweeping.runs import MEASURES, Plan
 
-Row = dict[str, Any]
 _ENOUGH_SEEDS = 6  # for a median's interval to cover 95%
 
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from oche.models.arm.chain import Chain
 from oche.models.arrays import Array
+from oche.models.props import point_distance
 from oche.models.task import Task
 from oche.videos.scene.replay import Replay
 
 _POSES = 120  # of one throw
-_DART = np.linspace(-0.1, 0.055, 6)  # from its tail to its point, in m from the grip
+_DART = np.linspace(-0.1, point_distance(), 6)  # from its tail to its point, in m from the grip
 
 
 def link_ends(chain: Chain) -> Array:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from oche.analysis.grid import Cell
 from oche.analysis.report import noted_doubts
 from oche.analysis.window import release_window, released
 from oche.evaluation import evaluate
@@ -20,6 +19,7 @@ from oche.models.records.files import read_record, write_record
 from oche.models.task import Task
 from oche.simulation.engines import ENGINES
 from oche.study.jobs import Record
+from oche.sweeping.grid import Cell
 from oche.training.method import DEFAULT_ESTIMATOR, choose_method
 from oche.training.run import train
 

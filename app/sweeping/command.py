@@ -10,12 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from oche.analysis import runs
-from oche.analysis.grid import cells_of, checked_bodies, checked_settings
-from oche.analysis.outcomes import Group, gist, page_of, tables_of
 from oche.analysis.report import Report, write_report
-from oche.analysis.runs import MANIFEST, Plan, Settings
-from oche.analysis.sweep_figures import figures_of
 from oche.folders import check_same, check_target, owned_folder, refusing_damage
 from oche.models.errors import OcheError, whole
 from oche.models.limits import MAX_WORKERS
@@ -23,6 +18,11 @@ from oche.models.records.files import PathLike
 from oche.models.task import Task
 from oche.progress import progress_bar
 from oche.study.jobs import Job, Runner, open_runner, results_of
+from oche.sweeping import runs
+from oche.sweeping.figures import figures_of
+from oche.sweeping.grid import cells_of, checked_bodies, checked_settings
+from oche.sweeping.outcomes import Group, gist, page_of, tables_of
+from oche.sweeping.runs import MANIFEST, Plan, Settings
 
 PAGE = "sweep.md"
 MAX_RUNS = 100_000

@@ -1,0 +1,1 @@
+"""`sweep`: what would change the miss."""
