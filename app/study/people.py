@@ -102,10 +102,7 @@ def _draw(figure: Figure, measures: Measures) -> None:
             words, side, shift = ("professionals", "left", (7, -9)) if "[1]" in name else ("amateur", "right", (-6, 5))
             group.annotate(words, (across, up), shift, textcoords="offset points", ha=side, size=9)
     group.set(title="The group, as jitter grows to 10 ms", xlabel="deviation across, mm", ylabel="deviation up, mm")
-    group.set(
-        xscale="log",
-        yscale="log",
-    )
+    group.set(xscale="log", yscale="log")
     group.plot(*[[width.min(), height.max()]] * 2, color=palette.MUTED, lw=0.8, ls=":", label="a round group")
     speed.axhspan(*SPEEDS, color=palette.FAINT, alpha=0.6, lw=0, zorder=0, label="people's speeds")
     speed.set(title="Hand speed", ylabel="m/s")
