@@ -31,7 +31,8 @@ def _scores(u: Array, noise: Array, counted: NDArray[np.bool_], floor: Array, gr
             for i in range(u.shape[2]):
                 precision = counted[t, 0, i] / (u[t, j, i] * u[t, j, i] * rate + least)
                 pull = precision * noise[t, j, i]
-                score[t, j, i] = (pull * pull - precision - error * (precision * precision)) * u[t, j, i] * rate + pull
+                spread = pull * pull - precision - (error * (precision * precision) if error else 0.0)
+                score[t, j, i] = spread * u[t, j, i] * rate + pull
     return score
 
 

@@ -283,6 +283,12 @@ def test_our_own_history_is_searched_once_it_is_changed_in_place(key, task, monk
     assert key in first_doubt(log) and searched
 
 
+def test_a_change_in_place_to_some_steps_alone_is_seen(task):
+    log = oche.throw(task, task.initial_policy, 100, engine="compiled")
+    log.noise[:, :50] *= 10
+    assert "noise" in first_doubt(log, "surface")
+
+
 def test_throws_in_pybullet_need_no_compiler():
     script = """
 import sys, oche

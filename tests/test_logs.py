@@ -239,7 +239,7 @@ def test_a_damaged_table_is_read_or_refused_but_never_crashes(task, tmp_path):
 
 def test_a_learner_takes_a_rounded_table_of_its_policy_but_not_twice(task):
     table = table_of(thrown(task, 20), task, ("q", "u", "tau"))
-    learner = oche.Learner(task.initial_policy)
+    learner = oche.Learner(task.initial_policy, step_size=3e-4)
     with warnings.catch_warnings(action="ignore", category=oche.OcheWarning):
         learner.tell(history := from_table(table.round(dict.fromkeys(table.filter(like="q_"), 3)), task))
     assert abs(history.policy - task.initial_policy).max() > 4e-5

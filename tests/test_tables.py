@@ -145,9 +145,12 @@ def test_a_missing_pandas_is_named(monkeypatch):
         oche.History(miss=[0.1]).to_frame()
 
 
-def test_data_that_begins_like_a_comment_is_not_dropped_in_silence(tmp_path):
+@pytest.mark.parametrize("separator", [",", " "])
+@pytest.mark.parametrize("mark", ["#", "# ", "% "])
+def test_data_behind_a_comment_mark_is_left_out_but_not_in_silence(separator, mark, tmp_path):
+    text = f"time,miss\n{mark}ms,cm\n0,1\n{mark}0.5,2\n{mark}new dart\n{mark}0.7,2\n2,3\n".replace(",", separator)
     with pytest.warns(oche.OcheWarning, match="row 4: it looks like data .* as are 1 more"):
-        assert_clean(read(tmp_path, CLEAN + "#2b,0,1.5,\n#2b,0.002,1.6,0.1\n# a remark, of 2, or 3, words\n"))
+        assert read(tmp_path, text).numbers("miss") == pytest.approx([0.01, 0.03])
 
 
 def test_between_semicolons_a_point_may_set_off_thousands(tmp_path):
@@ -156,6 +159,7 @@ def test_between_semicolons_a_point_may_set_off_thousands(tmp_path):
     assert read(tmp_path, "time;miss (mm)\n0.5;1.234\n2;987\n").numbers("miss") == pytest.approx([0.001234, 0.987])
 
 
-def test_durations_are_not_scaled_again_by_their_heading():
-    table = read_table(pd.DataFrame({"time_ms": pd.to_timedelta([0, 2, 4], "ms")}), UNITS)
-    assert table.numbers("time") == pytest.approx([0, 0.002, 0.004])
+@pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2024-01-01"), pd.Timestamp("2024-01-01", tz="UTC")])
+def test_clock_times_are_not_scaled_again_by_their_heading(origin):
+    table = read_table(pd.DataFrame({"time_ms": origin + pd.to_timedelta([0, 2, 4], "ms")}), UNITS)
+    assert np.diff(table.numbers("time")) == pytest.approx([0.002, 0.002], abs=1e-6)

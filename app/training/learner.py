@@ -34,6 +34,7 @@ class Learner:
     # The pickles of earlier releases lack these.
     _model: Task | None = None
     _arm: "ArmClimb | None" = None
+    _told: Array = np.zeros(0)
 
     def __init__(
         self,
@@ -87,7 +88,7 @@ class Learner:
                 raise OcheError(f"{key!r} in the history must have the learner's {self._start.size} parameters")
         scale = np.ones_like(self._start) if history.policy_scale is None else history.policy_scale
         from_table = history.task is not None and history.seed is None  # whose policy is fitted to its commands
-        slack = SAME_POLICY * scale if from_table else 1e-5
+        slack = SAME_POLICY * scale if from_table and not np.array_equal(history.policy, self._told) else 1e-5
         if history.policy is not None and not np.allclose(history.policy, self.ask(), rtol=1e-5, atol=slack):
             raise OcheError("the history's 'policy' is not the one from ask(); throw that policy, and tell it once")
         if estimate.slopes is not None:
@@ -96,7 +97,7 @@ class Learner:
         climb = deepcopy(self._climb) or Climb(self._method, self._start, scale, history.miss_scale or 1.0, self._model)
         if not climb.step(estimate, None if estimate.slopes is None else by_axis(history.miss)):
             raise OcheError("the gradient is too large to use: check the units of the history")
-        self._climb = climb
+        self._climb, self._told = climb, np.array(history.policy, float)
         return estimate
 
     @property

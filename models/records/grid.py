@@ -54,13 +54,12 @@ def grid_of_file(path: Path, units: Mapping[str, str]) -> Grid:
     rows: list[int] = []
     summary, commented = 0, []
     for line, row in records:
-        wanted = [row[place] if place < len(row) else "" for place, _ in places.values()]
-        if row == header or _is_remark(row, wanted):
-            if len(row) == len(header) and sum(bool(re.match(r"[-+.,]?\d", cell)) for cell in wanted) > 1:
-                commented.append(line)
-            continue
-        if not rows and (stated := _stated_units(dict(zip(places, wanted)), units)):
+        wanted, bare = _cells_at(row, places), _cells_at(_uncommented(row, separator), places)
+        if not rows and (stated := _stated_units(dict(zip(places, bare)), units)):
             columns = {name: column._replace(unit=stated[name] or column.unit) for name, column in columns.items()}
+        elif row == header or _is_remark(row, wanted):
+            if sum(cells.number(cell.replace(",", "."), ".") is not None for cell in bare) >= min(2, len(bare)):
+                commented.append(line)
         elif _SUMMARY.fullmatch(row[0]) or (summary == line - 1 and _MORE_SUMMARY.fullmatch(row[0])):
             summary = line
             warn(f"{path}, row {line}: {row[0]!r} is taken for a summary of the rows above, and left out")
@@ -75,6 +74,16 @@ def grid_of_file(path: Path, units: Mapping[str, str]) -> Grid:
         more = f", as are {len(commented) - 1:,} more" * (len(commented) > 1)
         warn(f"{path}, row {commented[0]}: it looks like data but begins as a comment does, and is left out{more}")
     return Grid(columns, _others(header, places), rows, separator)
+
+
+def _cells_at(row: list[str], places: Mapping[str, tuple[int, str]]) -> list[str]:
+    return [row[place] if place < len(row) else "" for place, _ in places.values()]
+
+
+def _uncommented(row: list[str], separator: str) -> list[str]:
+    """Between spaces, the mark of a comment may be a cell of its own."""
+    first = [cell.lstrip("#%/ ") for cell in row[:1]]
+    return row[1:] if separator == " " and first == [""] else first + row[1:]
 
 
 def grid_of_frame(frame: Any, units: Mapping[str, str]) -> Grid:
@@ -120,8 +129,10 @@ def _refuse_packed(path: Path) -> None:
 
 
 def _split(lines: Iterable[str], separator: str) -> Any:
-    if separator == " ":  # a unit stays with its name, and the mark of a comment is no column
-        lines = (re.sub(r"\s+(?=[(\[])", "", line.replace("\t", " ").lstrip("#% ").rstrip()) for line in lines)
+    """The first line is the header."""
+    if separator == " ":  # a unit stays with its name, and the mark of a comment before the header is no column
+        bare = (line.replace("\t", " ").lstrip(" " if index else "#% ").rstrip() for index, line in enumerate(lines))
+        lines = (re.sub(r"\s+(?=[(\[])", "", line) for line in bare)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 

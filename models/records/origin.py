@@ -30,7 +30,8 @@ def is_compiled(history: History) -> bool:
 
 
 def _sample(history: History) -> list[bytes]:
-    """Enough to show a slip that is made in place."""
+    """Enough to show a slip that is made in place: of each channel, one step of all throws and some steps of one."""
     keys, middle = vars(history), len(history.du_dpi) // 2
-    parts = [keys[key][:, middle] for key in _CHANNELS] + [keys[key] for key in _SMALL]
+    parts = [keys[key][cut] for key in _CHANNELS for cut in ((slice(None), middle), (0, slice(1, None, 8)))]
+    parts += [keys[key] for key in _SMALL]
     return [part.tobytes("A") for part in (*parts, history.du_dpi[middle], history.noise_sensor)]

@@ -62,7 +62,7 @@ class Table:
                 f"{self.source}, column {column.heading!r}: the unit {column.unit!r} is not one of "
                 f"{', '.join(cells.UNITS[unit])}"
             )
-        values = self._parsed(name, column)
+        values = self._parsed(name, column, size)
         if not gaps and np.isnan(values).any():
             raise self.error(name, int(np.argmax(np.isnan(values))), "a number is missing")
         return size * values
@@ -72,7 +72,7 @@ class Table:
         measured = (column for name, column in self.grid.columns.items() if self.units[name])
         return cells.decimal_marks(cell for column in measured for cell in column.cells)
 
-    def _parsed(self, name: str, column: Column) -> Array:
+    def _parsed(self, name: str, column: Column, size: float) -> Array:
         if self._marks == {"."} or not (self._marks or self.grid.separator == ";"):
             with suppress(ValueError):  # most columns are plain, and NumPy reads those faster
                 values = np.array([cell or "nan" for cell in column.cells], dtype=float)
@@ -82,19 +82,18 @@ class Table:
         values = np.full(len(self), np.nan)
         for index, cell in enumerate(column.cells):
             if not cells.is_empty(cell):
-                values[index] = self._number(name, index, cell, marks)
+                values[index] = self._number(name, index, cell, marks, size)
         return values
 
-    def _number(self, name: str, index: int, cell: str, marks: set[str]) -> float:
+    def _number(self, name: str, index: int, cell: str, marks: set[str], size: float) -> float:
         if not cells.in_doubt(cell):
             marks = cells.decimal_marks([cell]) or marks & self._marks
         elif len(marks) > 1 or not (self._marks or marks <= set(cell)):
-            raise self.error(
-                name, index, f"the mark in {cell!r} may set off decimals or thousands; write it as the other numbers"
-            )
+            advice = "write it as the other numbers" if self._marks else "add a decimal, as in 1.2340 or 1234.0"
+            raise self.error(name, index, f"the mark in {cell!r} may set off decimals or thousands; {advice}")
         value = cells.number(cell, min(marks, default="."))
-        if value is None and self.units[name] == "s":
-            value = cells.clock_seconds(cell)
+        if value is None and self.units[name] == "s" and (seconds := cells.clock_seconds(cell)) is not None:
+            value = seconds / size  # a clock has its own units, whatever the heading says
         if value is None:
             raise self.error(name, index, f"{cell[:40]!r} is not a finite number")
         return value
