@@ -1,7 +1,7 @@
 """The methods that `peers.py` compares. Each yields (throws so far, its policy) and has a grid of settings."""
 
 from functools import partial
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 
@@ -26,8 +26,8 @@ def squared_misses(policies, repeats, seed, step, common):
     return squared(fly(TASK, q.T, qd.T).miss).reshape(-1, repeats).mean(axis=1)
 
 
-def ours(estimator, seed, samples, optimizer=None, step_size=None):
-    training = Training(TASK, choose_method(estimator, optimizer, step_size), samples, seed)
+def ours(estimator, seed, samples, optimizer=None, step_size=None, cap=None):
+    training = Training(TASK, choose_method(estimator, optimizer, step_size, cap=cap), samples, seed)
     while not training.diverged:
         training.advance(ENGINE)
         yield training.curve[-1].throws, training.policies[-1]
@@ -96,20 +96,25 @@ def pgpe(seed, optimizer, sigma, rate, samples):
     return mushroom(lambda info: PGPE(info, spread, Recorder(), rule), seed, samples)
 
 
-_CMA = {"sigma": (0.05, 0.15, 0.4), "population": (10, 20, 50), "repeats": (1, 3, 10)}
-_PAPER = {"optimizer": ("ascent", "adam"), "step_size": (0.01, 0.03, 0.1), "samples": (30, 100, 300)}
+def grid(**options):
+    return [dict(zip(options, values)) for values in product(*options.values())]
+
+
+_CMA = grid(sigma=(0.05, 0.15, 0.4), population=(10, 20, 50), repeats=(1, 3, 10))
+_SIZES = {"step_size": (0.01, 0.03, 0.1), "samples": (30, 100, 300)}
+_PAPER = grid(optimizer=["ascent"], **_SIZES, cap=(0.1, 0.2, 0.4)) + grid(optimizer=["adam"], **_SIZES)
 GRIDS = {
-    "fitted-dynamics + gauss-newton": (partial(ours, "fitted-dynamics"), {"samples": (100,)}),  # its defaults
+    "fitted-dynamics + gauss-newton": (partial(ours, "fitted-dynamics"), grid(samples=[100])),  # its defaults
     "weighted-surface (the paper)": (partial(ours, "weighted-surface"), _PAPER),
     "pegasus (replays noise)": (partial(ours, "pegasus"), _PAPER),
     "pycma, common noise (replays noise)": (partial(pycma, True), _CMA),
     "pycma, fresh noise": (partial(pycma, False), _CMA),
     "MushroomRL REPS": (
         reps,
-        {"covariance": ("full", "diagonal"), "sigma": (0.1, 0.3), "eps": (0.2, 0.5, 1.0), "samples": (100, 400)},
+        grid(covariance=("full", "diagonal"), sigma=(0.1, 0.3), eps=(0.2, 0.5, 1.0), samples=(100, 400)),
     ),
     "MushroomRL PGPE": (
         pgpe,
-        {"optimizer": ("adam", "adaptive"), "sigma": (0.05, 0.15), "rate": (0.003, 0.01, 0.03), "samples": (100, 400)},
+        grid(optimizer=("adam", "adaptive"), sigma=(0.05, 0.15), rate=(0.003, 0.01, 0.03), samples=(100, 400)),
     ),
 }

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from peer_methods import GRIDS, TASK
 
+from oche.markdown import markdown_table
 from oche.models.records.files import write_table
 from oche.study import statistics
 from oche.study.best import best_policy, score
 from oche.study.jobs import Job, open_runner, results_of
 from oche.study.methods import STYLES
-from oche.study.plan import markdown_table
 from oche.videos import palette
 from oche.videos.render.charts import chart, plain_log_ticks
 
@@ -83,8 +83,7 @@ def measure(folder):
         (found,) = results([Job("best", partial(best_policy, TASK, 100, 0))])
         best = score(TASK, np.array(found["policy"]), HELD_OUT, 0).rms_m
         chosen = {}
-        for name, (_, grid) in GRIDS.items():
-            settings = [dict(zip(grid, values)) for values in product(*grid.values())]
+        for name, (_, settings) in GRIDS.items():
             tuning = errors(name, settings, TUNING_SEEDS)
             typical = np.log(tuning).mean(axis=1)
             # The fewest throws to come near wins; among settings that never do, the least late error.
