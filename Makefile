@@ -51,7 +51,7 @@ benchmarks: dev
 	$(BIN)/python benchmarks/curves.py
 
 study: install
-	$(OCHE) study $(call into,runs/study)
+	$(OCHE) study $(call into,runs/study) --seed 1
 	cp runs/study/*.csv runs/study/*.png runs/study/report.md docs/study/
 
 # The screenshot needs Xvfb and xdotool.

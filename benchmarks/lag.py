@@ -23,6 +23,8 @@ from oche.markdown import markdown_table
 from oche.study import statistics
 from oche.study.best import best_policy, polished, score
 from oche.study.jobs import Job, perform, results_of
+from oche.study.methods import PAPER, file_name, step_text
+from oche.study.tuning import grid
 
 SEEDS, TUNING_SEEDS, HELD_OUT, CHECKED = range(100, 130), range(1000, 1006), 10_000, 8
 PLANTS = [*product(["paper"], (2, 5, 10, 20)), *product(["human"], (0, 2, 15, 20))]  # lags in ms
@@ -41,9 +43,6 @@ FLAWS = {
     "Both filtered over 5 ms": Lab(angle_filter=0.005, speed_filter=0.005),
     "The same, and 10 ms of lag ": Lab(angle_filter=0.005, speed_filter=0.005, lag=0.01),
 }
-# (optimizer, step size) for the paper's methods, which take batches of 100.
-RULES = [*product(["ascent"], (0.003, 0.01, 0.03, 0.1)), *product(["adam"], (0.01, 0.03))]
-PAPERS = "reinforce", "baseline", "weighted-baseline", "surface", "weighted-surface", "pegasus"
 
 
 def plant(name, lag):
@@ -109,29 +108,28 @@ def flaws(results):
     return ["Flaw", "Slopes' error", "Fit quality", f"Doubted, of {CHECKED}"], rows
 
 
-def climb(estimator, rule, seed):
+def climb(method, seed):
     task = plant("human", 0)
-    how = {"estimator": estimator, "optimizer": rule[0], "step_size": rule[1]}
-    result = oche.train(task, steps=100, seed=seed, engine="compiled", **how)
+    result = oche.train(task, steps=100, seed=seed, engine="compiled", **method.settings())
     policies = [result.policies[min(steps, len(result.curve))] for steps in (10, 100)]
     return {"rms_m": [score(task, policy, 2000, 0).rms_m for policy in policies], "diverged": bool(result.diverged)}
 
 
 def human(results):
-    """Each budget gets the rule that did best on the tuning seeds."""
+    """Each budget gets the rule of the study's grid that did best on the tuning seeds."""
 
-    def runs(estimator, rule, seeds):
-        name = "-".join(map(str, (estimator, *rule)))
-        return results([Job(f"{name}-{seed}", partial(climb, estimator, rule, seed)) for seed in seeds])
+    def runs(method, seeds):
+        return results([Job(f"{file_name(method)}-{seed}", partial(climb, method, seed)) for seed in seeds])
 
     rows = []
-    for estimator in PAPERS:
-        tuning = np.log([[run["rms_m"] for run in runs(estimator, rule, TUNING_SEEDS)] for rule in RULES])
+    for estimator in PAPER:
+        rules = grid(estimator)
+        tuning = np.log([[run["rms_m"] for run in runs(rule, TUNING_SEEDS)] for rule in rules])
         rows.append([f"`{estimator}`"])
         for budget, pick in enumerate(tuning.mean(axis=1).argmin(axis=0)):
-            found = runs(estimator, RULES[pick], SEEDS[:CHECKED])
+            found = runs(rules[pick], SEEDS)
             median = statistics.median([100 * run["rms_m"][budget] for run in found]).text(".1f")
-            rows[-1] += [median, "`{}` {}".format(*RULES[pick])]
+            rows[-1] += [median, step_text(rules[pick])]
         rows[-1].append(sum(run["diverged"] for run in found))
     return ["Method", "After 1,000, cm", "Rule", "After 10,000, cm", "Rule", "Diverged"], rows
 
