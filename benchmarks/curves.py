@@ -1,4 +1,4 @@
-"""Processor time of the study's `curves`, as a share of the first release's for the same throws and rescoring.
+"""Processor time of the study's `curves`, as a share of commit c96cfe6's for the same throws and rescoring.
 
 It needs Linux and a git clone. Both use the default step rules. They run at once and share one core, so that a busy
 moment slows both alike.

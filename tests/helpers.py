@@ -16,7 +16,7 @@ SENSORS = {"angle_sensor": 0.001, "velocity_sensor": 0.05, "torque_sensor": 0.1}
 SILENT = {"additive": 0, "multiplicative": 0, "release": 0}
 COUPLED = [[[0.2, 0.1, 0], [0, 0.15, 0.3], [0.01, 0, 0.2]], [[0, 0.2, 0], [0.05, 0, 0], [0, 0.02, -0.1]]]
 BEST = np.array([-0.2194, -0.3651, 0.0279, 2.482, 2.8256, 1.6641, 3.8253, 0.121, -0.2966])
-"""The study's best policy for the reference task."""
+"""The best policy that the study finds for the reference task with seed 0."""
 
 
 def oche_cli(*arguments, **options):
