@@ -59,7 +59,7 @@ def test_the_noise_has_the_stated_covariance(dt):
 def test_the_draws_are_independent_normals(task):
     draws = draw(task, 3, 2000)
     assert stats.kstest(draws.normals.ravel(), "norm").pvalue > 1e-3
-    assert stats.kstest(draws.release_time, "norm", (0.2, 0.01)).pvalue > 1e-3
+    assert stats.kstest(draws.release_time, stats.norm(0.2, 0.01).cdf).pvalue > 1e-3
     squares = draws.normals.reshape(-1, 2000) ** 2 - 1
     assert z_scores((squares[:, ::2] * squares[:, 1::2]).ravel()) < 4  # the two halves of a Box–Muller pair
 
