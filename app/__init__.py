@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from oche.models.task import Task
     from oche.showing.command import render
     from oche.simulation.cannon import Cannon
+    from oche.simulation.problem import Problem
     from oche.sweeping.command import sweep
     from oche.training.learner import Learner
     from oche.training.loop import Result
@@ -37,6 +38,7 @@ __all__ = [
     "Learner",
     "OcheError",
     "OcheWarning",
+    "Problem",
     "Result",
     "Task",
     "analyse",
@@ -59,6 +61,7 @@ _HOMES = {
     "models.records.history": ("History",),
     "models.task": ("Task",),
     "simulation.cannon": ("Cannon",),
+    "simulation.problem": ("Problem",),
     "common.evaluation": ("Evaluation", "evaluate"),
     "common.problems": ("throw",),
     "showing.command": ("render",),
