@@ -1,4 +1,7 @@
-"""The throw as a Gymnasium environment. Importing this module registers `oche/DartThrow-v0`."""
+"""The throw as a Gymnasium environment, and any environment as a `problem`.
+
+Importing this module registers `oche/DartThrow-v0`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,6 +15,7 @@ except ImportError as error:
         "oche.gym needs Gymnasium; install oche with its extra: pip install '.[gym]'"
     ) from error
 
+from oche.common.environments import problem
 from oche.models.arrays import Array, finite_array, flat_policy, squared_norm
 from oche.models.errors import OcheError
 from oche.models.records.history import squeeze_axis
@@ -20,11 +24,10 @@ from oche.models.task.parts import torque_scale
 from oche.simulation.actuator import control_law
 from oche.simulation.controller import controller_of
 from oche.simulation.engines.batch import CHANNELS, NOISE
-from oche.simulation.engines.bullet import shared_arm
 from oche.simulation.flight import fly
 from oche.simulation.noise import draw_one, release_steps
 
-__all__ = ["DartThrowEnv"]
+__all__ = ["DartThrowEnv", "problem"]
 
 _AMPLE_TORQUE = 3  # times a throw's typical torque: the action's bound for a motor without a limit
 _UNBOUNDED = 1e9  # the bound on an unscaled observation; Gymnasium warns of an infinite one
@@ -202,6 +205,8 @@ class DartThrowEnv(gymnasium.Env[Any, Any]):
 
     def _simulate(self, command: Array, dt: float) -> Array:
         """Advance the state by `dt` under a command, and return the noise that was added to it."""
+        from oche.simulation.engines.bullet import shared_arm  # which loads the engine
+
         physics = self.task.physics
         arm = shared_arm(physics)
         arm.reset(*self._state)

@@ -21,10 +21,11 @@ def step_eligibility(history: History) -> Array:
     """Eᵗ(h) of each throw and step (eq. 11b), which is zero after release: (N, T, P)."""
     log = logged_noise(history)
     parameters = log.du_dpi.shape[-1]
-    by_step = np.zeros((len(history.steps), len(history.du_dpi), parameters))
+    by_step = np.zeros((len(history.steps), history.u.shape[1], parameters))
+    subscripts = "tjn,tjp->ntp" if log.shares_du_dpi else "tjn,ntjp->ntp"
     for steps, throws in log.tiles():
-        score = command_score(log.part(steps, throws))
-        by_step[throws, steps] = np.einsum("tjn,tjp->ntp", score, log.du_dpi[steps])
+        tile = log.part(steps, throws)
+        by_step[throws, steps] = np.einsum(subscripts, command_score(tile), tile.du_dpi)
     return by_step
 
 
@@ -39,11 +40,8 @@ def total_eligibility(log: LoggedNoise) -> Array:
     parameters = log.du_dpi.shape[-1]
     total = np.zeros((log.u.shape[-1], parameters))
     for steps, throws in log.tiles():
-        score = score_of(log.part(steps, throws))
-        # One matrix product sums over both the steps and the joints.
-        flat_score = score.reshape(-1, score.shape[-1])
-        flat_du_dpi = log.du_dpi[steps].reshape(-1, parameters)
-        total[throws] += flat_score.T @ flat_du_dpi
+        tile = log.part(steps, throws)
+        total[throws] += tile.through_policy(score_of(tile))
     return total
 
 

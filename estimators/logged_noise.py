@@ -9,9 +9,9 @@ from oche.estimators.numerics import BLOCK_NUMBERS, blocks
 from oche.models.arrays import Array
 from oche.models.covariance import Covariance, is_diagonal
 from oche.models.errors import OcheError
-from oche.models.records.history import History
+from oche.models.records.history import History, varies_by_episode
 
-_KEYS = ("steps", "u", "noise", "du_dpi", "noise_c", "noise_sigma0")
+NOISE_KEYS = ("steps", "u", "noise", "du_dpi", "noise_c", "noise_sigma0")
 _TILE_THROWS = 2048  # at most, in one tile
 _SINGULAR = 1e-13  # the smallest eigenvalue over the largest, where only rounding is left of it
 _SINGLE_PRECISION = 1e-6  # the relative error allowed in a stored covariance
@@ -33,7 +33,7 @@ class LoggedNoise:
     counted: NDArray[np.bool_]
     """(T, 1, N): the steps before release at which the policy acts on the command."""
     du_dpi: Array
-    """(T, J, P)."""
+    """(T, J, P) if all throws share it, or else (N, T, J, P)."""
     covariance: Covariance
     sensor: Array
     """R, the covariance of the error in `noise`: (J, J)."""
@@ -64,8 +64,20 @@ class LoggedNoise:
             u=self.u[tile],
             noise=self.noise[tile],
             counted=self.counted[tile],
-            du_dpi=self.du_dpi[steps],
+            du_dpi=self.du_dpi[steps] if self.shares_du_dpi else self.du_dpi[throws, steps],
         )
+
+    @property
+    def shares_du_dpi(self) -> bool:
+        return self.du_dpi.ndim == 3
+
+    def through_policy(self, by_command: Array) -> Array:
+        """Σₜ xₜ·∂uₜ/∂π of each throw, (N, P), for derivatives x (T, J, N) in the commands."""
+        if not self.shares_du_dpi:
+            return np.asarray(np.einsum("tjn,ntjp->np", by_command, self.du_dpi))
+        # One matrix product sums over both the steps and the joints.
+        rows = by_command.reshape(-1, by_command.shape[-1]).T
+        return rows @ self.du_dpi.reshape(rows.shape[1], -1)
 
     def precision(self, with_sensor: bool = False) -> Array:
         """Σ(u)⁻¹, or (Σ(u) + R)⁻¹ `with_sensor`. It is zero at steps that do not count.
@@ -100,7 +112,7 @@ class LoggedNoise:
 
 def logged_noise(history: History, *other_keys: str, compiled: bool = False) -> LoggedNoise:
     """Read the noise from a history. The caller's `other_keys` are checked along with it."""
-    history.require(*_KEYS, *other_keys, optional=("noise_sensor",))
+    history.require(*NOISE_KEYS, *other_keys, optional=("noise_sensor",))
     if len(history.steps) < 2:
         raise OcheError(
             "a gradient and its standard error need at least 2 throws, but the history has 1"
@@ -113,9 +125,13 @@ def logged_noise(history: History, *other_keys: str, compiled: bool = False) -> 
     covariance = Covariance(history.noise_c, history.noise_sigma0)
 
     steps = history.steps.max()
-    du_dpi = np.ascontiguousarray(history.du_dpi[:steps])
     before_release = np.arange(steps)[:, None, None] < history.steps
-    policy_acts = du_dpi.any(axis=(1, 2), keepdims=True)
+    if varies_by_episode(history):
+        du_dpi = history.du_dpi[:, :steps]  # the largest array of a log, so it is never copied
+        policy_acts = np.transpose(du_dpi.any(axis=(2, 3)))[:, None]
+    else:
+        du_dpi = np.ascontiguousarray(history.du_dpi[:steps])
+        policy_acts = np.reshape(du_dpi.any(axis=(1, 2)), (-1, 1, 1))
     return LoggedNoise(
         u=time_major(history.u)[:steps],
         noise=time_major(history.noise)[:steps],

@@ -5,7 +5,8 @@ To add an estimator, decorate its function with `register`, and import its modul
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,13 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oche.estimators.checks.logging_errors import find_logging_errors
-from oche.estimators.logged_noise import variance_warnings
+from oche.estimators.logged_noise import NOISE_KEYS, variance_warnings
 from oche.estimators.options import Options
 from oche.estimators.paper.features import FeatureMap
 from oche.estimators.result import Estimate
 from oche.models.arrays import finite_array
 from oche.models.errors import OcheError, OcheWarning, choose, normalised_name
-from oche.models.records.history import History
+from oche.models.records.history import History, MissingKeys, holds_throws
+from oche.models.records.wording import for_episodes
 
 EstimatorFunction = Callable[[History, Options, bool], Estimate]
 """The last argument says whether the costliest loops may run as machine code."""
@@ -79,20 +81,21 @@ def estimate(
     history: History,
     estimator: str | OwnEstimator = "surface",
     *,
-    features: str | FeatureMap = Options.features,
+    features: str | FeatureMap | None = None,
     k2: float = Options.k2,
-    fit: str = Options.fit,
+    fit: str | None = None,
 ) -> Estimate:
     """Estimate the gradient of the expected response at the history's policy, with its error.
 
     `features` is the response surface's feature map: a name, or a function from a history to
     (values, G). `k2` bounds the squared gradient for the weighted estimators. `fit` is "batch" or
-    "leave-one-out". Every history is searched for logging errors, and each finding is a warning.
+    "leave-one-out". Both default to what suits the history's keys. Every history is searched for
+    logging errors, and each finding is a warning.
     """
     if not callable(estimator):
         if normalised_name(estimator) == "pegasus":
             raise OcheError(
-                "pegasus cannot work from a logged history: it throws several policies under the "
+                "pegasus cannot work from a logged history: it runs several policies under the "
                 "same noise, so it serves only in training on a simulator"
             )
         estimator = choose("estimator", estimator, ESTIMATORS)
@@ -146,10 +149,32 @@ def run_estimator(
     if callable(estimator):
         result = _run_users_own(history, estimator)
     else:
-        result = _run_registered(history, estimator, options, compiled)
-    if not check_log:
+        with _in_words_of(history):
+            result = _run_registered(history, estimator, options, compiled)
+    own_doubts = result.doubts if callable(estimator) else ()
+    if check_log:
+        result = _with_log_warnings(result, history, estimator)
+    if holds_throws(history):
         return result
+    # The warnings of a user's estimator keep their words.
+    doubts = tuple(text if text in own_doubts else for_episodes(text) for text in result.doubts)
+    return replace(result, doubts=doubts, _of_throws=False)
 
+
+@contextmanager
+def _in_words_of(history: History) -> Iterator[None]:
+    """Reword an error about a history of episodes."""
+    try:
+        yield
+    except OcheError as error:
+        if not holds_throws(history):
+            error.args = (for_episodes(str(error)),)
+        raise
+
+
+def _with_log_warnings(
+    result: Estimate, history: History, estimator: str | OwnEstimator
+) -> Estimate:
     # The likeliest cause comes first: a logging error can explain all the other warnings.
     messages = result.doubts
     if not callable(estimator):
@@ -176,7 +201,20 @@ def _run_registered(history: History, name: str, options: Options, compiled: boo
     try:
         with np.errstate(all="ignore"):
             return ESTIMATORS[name].function(history, options, compiled)
+    except MissingKeys as error:
+        raise MissingKeys(f"{error}, which {name} needs{_alternative(history, name)}") from None
     except (np.linalg.LinAlgError, OverflowError):
         raise OcheError(
             f"{name} cannot be fitted: the history's numbers are too large or too small"
         ) from None
+
+
+def _alternative(history: History, name: str) -> str:
+    """The end of a message about missing keys: what would work without them, if anything."""
+    if history.response is None:
+        return ""
+    if any(getattr(history, key) is None for key in NOISE_KEYS):
+        return "; in training, pegasus needs only 'response'"
+    if "features" in ESTIMATORS[name].reads:
+        return " for these features; the features noise-sum need no more keys"
+    return "; the estimator surface needs no more keys"

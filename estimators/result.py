@@ -26,6 +26,7 @@ class Estimate:
     """The time constant of each joint's motor in that model, in s. It is zero if no lag shows."""
     doubts: tuple[str, ...] = field(default=(), kw_only=True)
     """Warnings: reasons not to trust the gradient. `estimate` issues each as an `OcheWarning`."""
+    _of_throws: bool = field(default=True, kw_only=True, repr=False)
 
     @property
     def gradient(self) -> Array:
@@ -49,17 +50,17 @@ class Estimate:
         if self.lag is not None and self.lag.any():
             rows["lag, ms"] = _format_row(1000 * self.lag)
 
-        lines = [_title(len(shown.terms), shown.terms.shape[1])]
+        lines = [_title(len(shown.terms), shown.terms.shape[1], self._of_throws)]
         lines += [f"  {name:<15}{text}" for name, text in rows.items()]
         lines += [f"  Warning: {message}" for message in self.doubts]
         return "\n".join(lines)
 
 
-def _title(throws: int, parameters: int) -> str:
+def _title(terms: int, parameters: int, of_throws: bool) -> str:
     noun = "parameter" if parameters == 1 else "parameters"
     title = f"Estimate of {parameters} {noun}"
-    if throws > 1:
-        title += f" from {throws:,} throws"
+    if terms > 1:
+        title += f" from {terms:,} {'throws' if of_throws else 'episodes'}"
     return title
 
 

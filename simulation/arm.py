@@ -8,13 +8,13 @@ from oche.models.records.history import History
 from oche.models.task import Task
 from oche.simulation.demands import JointRecord
 from oche.simulation.engines.registry import Engine
-from oche.simulation.problem import Problem
+from oche.simulation.problem import AimingSimulator
 from oche.simulation.release import tail_mean_square, widened_misses
 from oche.simulation.throws import check_log_size, logged_throws, streamed_misses
 
 
-class ArmProblem(Problem):
-    """The arm of a task, whose throws an engine simulates. `Problem` describes each member."""
+class ArmProblem(AimingSimulator):
+    """The arm of a task, whose throws an engine simulates. Its bases describe each member."""
 
     default_estimator = "fitted-dynamics"
     default_features = "release-time"

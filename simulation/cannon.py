@@ -13,7 +13,7 @@ from oche.models.errors import positive, whole_number
 from oche.models.records.history import History
 from oche.models.sizes import MAX_HISTORY_BYTES
 from oche.simulation.noise import BLOCK, block_generator
-from oche.simulation.problem import Problem
+from oche.simulation.problem import AimingSimulator
 
 _QUADRATURE_ORDER = 24  # nodes for each of the two noises
 _NODES, _WEIGHTS = hermegauss(_QUADRATURE_ORDER)
@@ -24,7 +24,7 @@ _SHOT_BYTES = 128  # an allowance for one shot in a stored history
 
 
 @dataclass(frozen=True)
-class Cannon(Problem):
+class Cannon(AimingSimulator):
     """A cannon that aims at a point on level ground, `target` metres away.
 
     A policy is (angle in rad, speed in m/s). The two noises are their standard deviations.

@@ -30,11 +30,11 @@ def example(heading):
 
 def test_a_new_problem_is_trained_and_scored():
     putt = example("A problem")["Putt"]()
-    result = oche.train(putt, steps=40, samples=200)
+    result = oche.train(putt, steps=100, samples=200)
     score = oche.evaluate(putt, result.policy, 2000)
     # The miss is v²/2 − 2 with v = π + n, whose mean square is least at π² = 4 − 3σ².
     assert result.policy[0] == pytest.approx(np.sqrt(4 - 3 * 0.1**2), abs=0.02)
-    assert score.rms_m == pytest.approx(0.2, abs=0.02)
+    assert np.sqrt(-score.response) == pytest.approx(0.2, abs=0.02)
     assert oche.train(putt, estimator="pegasus", steps=40).policy == pytest.approx(2, abs=0.05)
 
 

@@ -69,7 +69,9 @@ def test_each_estimator_needs_just_its_keys_and_names_a_bad_one(estimator, histo
         ):
             if (key, words) not in (("du_dpi", "shape"), ("dt", "shape")):
                 with pytest.raises(oche.OcheError, match=f"'{key}'.*{words}|{words}.*'{key}'"):
-                    oche.estimate(oche.History(**arrays | {key: bad}), estimator)
+                    oche.estimate(
+                        oche.History(**arrays | {key: bad}), estimator, features="release-time"
+                    )
 
 
 def test_a_plain_savez_gives_a_gradient_without_any_engine(history, tmp_path):

@@ -25,18 +25,18 @@ def test_the_slopes_of_a_linear_miss_are_its_matrix_whatever_the_scale(axes):
     random = np.random.default_rng(0)
     matrices = random.standard_normal((5, axes, 3))  # scenarios, axes, parameters
     scale = np.array([0.01, 1, 40])
-    policies = pegasus.planned_policies(random.standard_normal(3), scale)
+    policies = pegasus.planned_policies(random.standard_normal(3), pegasus.DIFFERENCE * scale)
     misses = np.einsum("ndp,kp->knd", matrices, policies) + random.standard_normal((5, axes))
 
-    estimate = pegasus.pegasus(-(misses**2).sum(axis=-1), scale, misses)
+    estimate = pegasus.pegasus(-(misses**2).sum(axis=-1), pegasus.DIFFERENCE * scale, misses)
 
     assert estimate.slopes == pytest.approx(matrices[:, 0] if axes == 1 else matrices, abs=1e-7)
 
 
 def test_responses_alone_give_a_gradient_and_no_slopes():
     scale = np.array([1.0, 2.0])
-    responses = pegasus.planned_policies(np.zeros(2), scale) @ [[3.0], [-5.0]]
-    estimate = pegasus.pegasus(responses, scale)
+    responses = pegasus.planned_policies(np.zeros(2), pegasus.DIFFERENCE * scale) @ [[3.0], [-5.0]]
+    estimate = pegasus.pegasus(responses, pegasus.DIFFERENCE * scale)
     assert estimate.gradient == pytest.approx([3, -5])
     assert estimate.slopes is None
 

@@ -20,6 +20,15 @@ for option in (
     "samples",
 ):  # these now follow the estimator; a test below holds them to their released values
     RECORDED["signatures"]["train"][option][1] = "None"
+for function, option in (
+    ("estimate", "features"),
+    ("estimate", "fit"),
+    ("train", "fit"),
+    ("Learner", "estimator"),
+    ("Learner", "features"),
+    ("Learner", "fit"),
+):  # these now follow the problem; the programs' numbers hold them to their released values
+    RECORDED["signatures"][function][option][1] = "None"
 LONG = ("commands", "init, untidy", "flags")
 
 # Processors round the noise differently in its seventh digit. Fits magnify that, and

@@ -1,23 +1,25 @@
-"""`evaluate`: a policy's RMS miss on held-out noise, its interval, and the joints' peak demands."""
+"""`evaluate`: a policy's score on held-out noise, its interval, and the joints' peak demands."""
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from statistics import NormalDist
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from oche.common.moments import MissMoments
 from oche.common.problems import checked_request, open_problem
+from oche.common.response_evaluation import ResponseEvaluation, summarise_responses
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, positive, warn
 from oche.models.records.history import History, by_axis
 from oche.models.task import Task
 from oche.simulation.demands import RECORDED_THROWS, JointRecord
 from oche.simulation.noise import BLOCK
-from oche.simulation.problem import Problem
+from oche.simulation.problem import AimingSimulator, Problem
 
 HELD_OUT_THROWS = 1000
 OVERFLOW = (
@@ -75,6 +77,20 @@ class Evaluation:
     within_limits: float = 1.0
     """The share of throws that keep every range, soft limit, speed and torque."""
 
+    @property
+    def episodes(self) -> int:
+        return self.throws
+
+    @property
+    def response(self) -> float:
+        """The mean of −‖miss‖², in m²."""
+        return -(self.rms_m**2)
+
+    @property
+    def response_interval(self) -> tuple[float, float]:
+        low, high = self.rms_interval_m
+        return -(high**2), -(low**2)
+
     def described(self) -> str:
         """Return the RMS with its interval, in words."""
         low, high = map(self._in_cm, self.rms_interval_m)
@@ -97,6 +113,34 @@ class Evaluation:
         return "\n  ".join([f"Evaluation: RMS miss {self.described()}", *self.by_axis(), *warnings])
 
 
+@overload
+def evaluate(
+    task: Task | AimingSimulator,
+    policy: ArrayLike,
+    throws: int = HELD_OUT_THROWS,
+    *,
+    seed: int = 0,
+    engine: str = "pybullet",
+    workers: int = 1,
+    progress: Progress | None = None,
+    proposal: float = 1.0,
+) -> Evaluation: ...
+
+
+@overload
+def evaluate(
+    task: Problem,
+    policy: ArrayLike,
+    throws: int = HELD_OUT_THROWS,
+    *,
+    seed: int = 0,
+    engine: str = "pybullet",
+    workers: int = 1,
+    progress: Progress | None = None,
+    proposal: float = 1.0,
+) -> ResponseEvaluation: ...
+
+
 def evaluate(
     task: Task | Problem,
     policy: ArrayLike,
@@ -107,8 +151,10 @@ def evaluate(
     workers: int = 1,
     progress: Progress | None = None,
     proposal: float = 1.0,
-) -> Evaluation:
+) -> Evaluation | ResponseEvaluation:
     """Score the throws that `throw` would make, without logging them.
+
+    A task and the cannon are scored by their RMS miss, and any problem by its mean response.
 
     No training ever meets this noise. `progress` is called now and then with the number of throws
     made. A `proposal` over 1 throws with that many times the release jitter and weighs each throw
@@ -122,20 +168,38 @@ def evaluate(
         )
     with open_problem(task, engine, workers) as problem:
         flat, throws, seed = checked_request(problem, policy, throws, seed)
-        recording, record = problem.recording()
-        weights = None
-        if proposal > 1:
-            chunks = recording.widened_misses(flat, throws, seed, proposal)
-            recorded = list(islice(chunks, RECORDED_THROWS // BLOCK))
-            weights = np.concatenate([weight for _, weight in recorded])[:RECORDED_THROWS]
-            score = _weighted_score(chain(recorded, chunks), progress)
+        score: Evaluation | ResponseEvaluation
+        if isinstance(problem, AimingSimulator):
+            score = _scored_misses(problem, flat, throws, seed, progress, proposal)
+        elif proposal == 1:
+            chunks = problem.scores(flat[None], throws, seed)
+            score = summarise_responses((chunk.response[0] for chunk in chunks), progress)
         else:
-            score = summarise(recording.misses(flat[None], throws, seed), progress)
-        score = _with_tail_warning(score, problem, flat, seed, proposal)
-        score = _with_joints(score, problem, record, weights)
+            raise OcheError("a proposal widens the release jitter, and this problem has none")
     for doubt in score.doubts:
         warn(doubt)
     return score
+
+
+def _scored_misses(
+    problem: AimingSimulator,
+    policy: Array,
+    throws: int,
+    seed: int,
+    progress: Progress | None,
+    proposal: float,
+) -> Evaluation:
+    recording, record = problem.recording()
+    weights = None
+    if proposal > 1:
+        chunks = recording.widened_misses(policy, throws, seed, proposal)
+        recorded = list(islice(chunks, RECORDED_THROWS // BLOCK))
+        weights = np.concatenate([weight for _, weight in recorded])[:RECORDED_THROWS]
+        score = _weighted_score(chain(recorded, chunks), progress)
+    else:
+        score = summarise(recording.misses(policy[None], throws, seed), progress)
+    score = _with_tail_warning(score, problem, policy, seed, proposal)
+    return _with_joints(score, problem, record, weights)
 
 
 def evaluate_logged(
@@ -143,6 +207,7 @@ def evaluate_logged(
 ) -> tuple[Evaluation, History]:
     """Return what `evaluate` and `throw` would, from one set of throws."""
     with open_problem(task, engine, workers) as problem:
+        assert isinstance(problem, AimingSimulator)
         flat, throws, seed = checked_request(problem, policy, throws, seed)
         recording, record = problem.recording()
         history = recording.history(flat, throws, seed)
@@ -185,7 +250,7 @@ def _weighted_score(
 
 
 def _with_tail_warning(
-    score: Evaluation, problem: Problem, policy: Array, seed: int, proposal: float = 1
+    score: Evaluation, problem: AimingSimulator, policy: Array, seed: int, proposal: float = 1
 ) -> Evaluation:
     """Add a warning if releases too rare for this sample would lift the score out of its interval.
 
@@ -220,7 +285,10 @@ def _with_rare_throws_warning(score: Evaluation, evidence: str) -> Evaluation:
 
 
 def _with_joints(
-    score: Evaluation, problem: Problem, record: JointRecord | None, weights: Array | None = None
+    score: Evaluation,
+    problem: AimingSimulator,
+    record: JointRecord | None,
+    weights: Array | None = None,
 ) -> Evaluation:
     """Add the names of the axes, and what the record says of the joints, if there is one."""
     score = replace(score, axes=problem.axis_names)

@@ -16,7 +16,7 @@ from oche.models.arrays import Array
 from oche.models.records.history import History, by_axis
 from oche.models.task import Task
 from oche.optimise.learning_method import LearningMethod, Outcome
-from oche.simulation.problem import Problem
+from oche.simulation.problem import Problem, Scores
 
 _POLICY_FIELDS = "policy", "next_policy"
 
@@ -55,9 +55,9 @@ class FittedArm(LearningMethod):
         history = problem.history(self.ask(), samples, seed)
         miss = by_axis(history.miss)
         if not abs(miss).max() < LARGEST_VALUE:  # which also catches NaN
-            return Outcome(None, None, miss, samples)
+            return Outcome(None, None, Scores.of_misses(miss), samples)
         updated, estimate = self.tell(history)
-        return Outcome(updated, estimate, miss, samples)
+        return Outcome(updated, estimate, Scores.of_misses(miss), samples)
 
     def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"seen": [batch.record() for batch in self.seen]}

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from oche.estimators.result import Estimate
 from oche.models.arrays import Array
 from oche.models.records.history import History
-from oche.simulation.problem import Problem
+from oche.simulation.problem import Scores, Simulator
 
 
 class Outcome(NamedTuple):
@@ -15,8 +15,8 @@ class Outcome(NamedTuple):
     method: "LearningMethod | None"
     """After learning from the batch, or None if the throws or their gradient overflowed."""
     estimate: Estimate | None
-    miss: Array
-    """Of the policy that `ask` gave: (N, D)."""
+    scores: Scores
+    """Of the policy that `ask` gave."""
     throws: int
 
 
@@ -41,7 +41,7 @@ class LearningMethod(ABC):
         """Learn from a log that was made elsewhere, and so must be checked."""
 
     @abstractmethod
-    def step(self, problem: Problem, samples: int, seed: int) -> Outcome:
+    def step(self, problem: Simulator, samples: int, seed: int) -> Outcome:
         """Make at most `samples` throws of the problem, and learn from them."""
 
     @abstractmethod

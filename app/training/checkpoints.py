@@ -21,8 +21,8 @@ from oche.models.errors import OcheError
 from oche.models.records.files import read_text, write_record, write_table
 from oche.models.sizes import MAX_RECORD_BYTES
 from oche.models.task import Task
-from oche.optimise.optimizers import LONGEST_ASCENT
 from oche.training.loop import Step, Training
+from oche.training.method import OMITTED_SETTINGS
 from oche.training.run_folder import (
     CHECKPOINT,
     CURVE,
@@ -52,7 +52,10 @@ def checkpointed(
     """
     task = training.problem.task
     if task is None:
-        raise OcheError("a run folder holds a dart-throwing Task; train the cannon without `out`")
+        raise OcheError(
+            "a run folder holds a dart-throwing Task; train the cannon or a problem of your own "
+            "without `out`, and pickle the result"
+        )
     next_save = 0.0
 
     def save_if_due() -> None:
@@ -107,9 +110,8 @@ def _write_run(folder: Path, task: Task, settings: dict[str, Any], training: Tra
 def _restore(folder: Path, task: Task, settings: dict[str, Any], training: Training) -> None:
     """Put the stored state into `training`. Only the number of steps may differ from the stored."""
     stored = read_checkpoint(folder)
-    omitted = {"cap": LONGEST_ASCENT}
-    asked = omitted | settings | {"steps": stored.settings.get("steps")}
-    check_same(folder, omitted | stored.settings, asked, stored.task, task)
+    asked = OMITTED_SETTINGS | settings | {"steps": stored.settings.get("steps")}
+    check_same(folder, OMITTED_SETTINGS | stored.settings, asked, stored.task, task)
     if stored_model(folder, stored) != training.model:
         raise OcheError(
             f"cannot resume {folder}: its `model` is not the one that the run began with"

@@ -1,43 +1,50 @@
 """The learning methods that pair a gradient estimator with an optimizer."""
 
+import math
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from oche.common.own_problem import with_scales
 from oche.estimators.paper import pegasus
 from oche.estimators.registry import finite_estimate, run_estimator
 from oche.estimators.result import Estimate
-from oche.models.arrays import Array, squared_norm
+from oche.models.arrays import Array
 from oche.models.errors import OcheError
-from oche.models.records.history import SAME_POLICY, History, by_axis, squeeze_axis
+from oche.models.records.history import SAME_POLICY, History, by_axis, response_spread, squeeze_axis
 from oche.models.task import Task
 from oche.optimise.feasible import projection_onto_limits
 from oche.optimise.learning_method import LearningMethod, Outcome
 from oche.optimise.optimizers import Evidence, Optimizer
 from oche.optimise.trust_region import Projection, unconstrained
-from oche.simulation.problem import Problem
+from oche.simulation.problem import AimingSimulator, Scores, Simulator
 from oche.training.method import Method
 
 _LARGEST_MISS = 1e30  # m: beyond this the motion has overflowed
 _LARGEST_EVIDENCE = 1e100  # beyond this an optimizer's squares overflow
 _POLICY_ROUNDING = 1e-5  # by which a log's policy may differ from the one asked for
+_REPLAYED_EPISODES = 2  # that show whether a problem repeats its noise
+_REPLAY_TOLERANCE = 1e-3  # of the change in a response over one finite difference
 
 
 class Scales(NamedTuple):
     """The units in which an optimizer works."""
 
     policy: Array
-    miss: float
+    miss: float | None
+    """The root of the response's unit. None leaves it to the first batch."""
 
 
 class Sample(NamedTuple):
     estimate: Estimate | None
     """None if the motion overflowed."""
-    miss: Array
-    """Of the policy itself: (N, D)."""
+    scores: Scores
+    """Of the policy itself."""
     throws: int
+    response_scale: float | None = None
+    """The unit of the response, for a problem that has no `miss_scale`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +60,8 @@ class GradientMethod(LearningMethod):
     """They are those of the first batch."""
     told: Array = field(default_factory=lambda: np.zeros(0))
     """The policy of the last log."""
+    scales_logs: bool = False
+    """Whether the logs are a user's problem's, and so get the scales that `train` gives them."""
 
     def ask(self) -> Array:
         return self._policy(self.optimizer.point)
@@ -61,6 +70,8 @@ class GradientMethod(LearningMethod):
         return self._policy(self.optimizer.answer)
 
     def tell(self, history: History) -> tuple[Self, Estimate]:
+        if self.scales and self.scales_logs and isinstance(history, History):
+            history = with_scales(history, self.scales.policy)
         estimate = finite_estimate(history, self.settings.estimator, self.settings.options)
         scales = self._checked_scales(history)
         miss = None
@@ -72,26 +83,32 @@ class GradientMethod(LearningMethod):
             raise OcheError("the gradient is too large to use: check the units of the history")
         return replace(updated, told=np.array(history.policy, float)), estimate
 
-    def step(self, problem: Problem, samples: int, seed: int) -> Outcome:
-        estimate, miss, throws = self.sample(problem, samples, seed)
-        scales = Scales(problem.policy_scale, problem.miss_scale)
-        updated = None if estimate is None else self._updated(estimate, miss, scales)
-        return Outcome(updated, estimate, miss, throws)
+    def step(self, problem: Simulator, samples: int, seed: int) -> Outcome:
+        estimate, scores, throws, response_scale = self.sample(problem, samples, seed)
+        miss_scale = problem.miss_scale or math.sqrt(response_scale or 1.0)
+        scales = Scales(problem.policy_scale, miss_scale)
+        updated = None if estimate is None else self._updated(estimate, scores.miss, scales)
+        return Outcome(updated, estimate, scores, throws)
 
-    def sample(self, problem: Problem, samples: int, seed: int) -> Sample:
+    def sample(self, problem: Simulator, samples: int, seed: int) -> Sample:
         """Estimate the gradient at `ask()` from at most `samples` fresh throws."""
         history = problem.history(self.ask(), samples, seed)
-        miss = by_axis(history.miss)
-        if not abs(miss).max() < _LARGEST_MISS:
-            return Sample(None, miss, samples)
+        scores = Scores.of_history(history)
+        if isinstance(problem, AimingSimulator) and not abs(history.miss).max() < _LARGEST_MISS:
+            return Sample(None, scores, samples)
         estimate = run_estimator(
             history,
             self.settings.estimator,
             self.settings.options,
-            check_log=False,
+            check_log=self._must_check(problem),
             compiled=problem.uses_compiler,
         )
-        return Sample(estimate, miss, samples)
+        return Sample(estimate, scores, samples, history.response_scale)
+
+    def _must_check(self, problem: Simulator) -> bool:
+        """A user's problem is checked in its first batch. Its errors would be alike in the rest."""
+        is_first = self.scales is None or self.scales.miss is None
+        return is_first and not problem.is_trusted
 
     def state(self) -> dict[str, Any]:
         return {"optimizer": self.optimizer.state()}
@@ -106,7 +123,7 @@ class GradientMethod(LearningMethod):
 
     def _checked_scales(self, history: History) -> Scales:
         """The log's scales. It is refused unless it holds throws of `ask()`."""
-        history.require(optional=("policy", "policy_scale", "miss_scale"))
+        history.require(optional=("policy", "policy_scale", "miss_scale", "response_scale"))
         for key in ("policy", "policy_scale"):
             values = getattr(history, key)
             if values is not None and values.shape != self.start.shape:
@@ -124,11 +141,14 @@ class GradientMethod(LearningMethod):
                     "the history's 'policy' is not the one from ask(); throw that policy, and tell "
                     "it once"
                 )
+        if history.response_scale is not None:
+            return Scales(scale, math.sqrt(history.response_scale))
         return Scales(scale, history.miss_scale or 1.0)
 
     def _updated(self, estimate: Estimate, miss: Array | None, scales: Scales) -> Self | None:
         """After one step of the optimizer, or None if the estimate has overflowed."""
-        scales = self.scales or scales
+        if self.scales:
+            scales = Scales(self.scales.policy, self.scales.miss or scales.miss)
         evidence = _evidence(estimate, miss, scales)
         if not all(abs(part).max() < _LARGEST_EVIDENCE for part in evidence if part is not None):
             return None
@@ -155,16 +175,42 @@ class GradientMethod(LearningMethod):
 class Pegasus(GradientMethod):
     """It throws several policies under the same noise, which only a simulator can do."""
 
-    def sample(self, problem: Problem, samples: int, seed: int) -> Sample:
-        policies = pegasus.planned_policies(self.ask(), problem.policy_scale)
+    def sample(self, problem: Simulator, samples: int, seed: int) -> Sample:
+        steps = self.settings.difference * problem.policy_scale
+        policies = pegasus.planned_policies(self.ask(), steps)
         scenarios = pegasus.scenarios(self.start.size, samples)
-        misses = np.hstack(list(problem.misses(policies, scenarios, seed)))
-        estimate = pegasus.pegasus(-squared_norm(misses), problem.policy_scale, misses)
-        return Sample(estimate, misses[0], len(policies) * scenarios)
+        if self._must_check(problem):
+            self._check_replay(problem, seed)
+        by_chunk, misses_by_chunk = zip(*problem.scores(policies, scenarios, seed))
+        responses = np.hstack(by_chunk)
+        misses = None
+        if all(chunk is not None for chunk in misses_by_chunk):
+            misses = np.hstack(misses_by_chunk)
+        elif self.settings.optimizer == "gauss-newton":
+            raise OcheError(
+                "gauss-newton needs a history with a 'miss', whose 'response' is −miss²; use the "
+                "optimizer adam or ascent"
+            )
+        estimate = pegasus.pegasus(responses, steps, misses)
+        scores = Scores(responses[0], None if misses is None else misses[0])
+        response_scale = None if problem.miss_scale else response_spread(responses[0])
+        return Sample(estimate, scores, responses.size, response_scale)
+
+    def _check_replay(self, problem: Simulator, seed: int) -> None:
+        """Without common noise, the differences would be noise divided by a tiny step."""
+        twice = np.array([self.ask(), self.ask()])
+        first, second = problem.responses(twice, _REPLAYED_EPISODES, seed)
+        allowed = _REPLAY_TOLERANCE * self.settings.difference * response_spread(first)
+        if abs(first - second).max() > allowed:
+            raise OcheError(
+                "pegasus needs one seed to give one noise, but the same policy and seed gave two "
+                "responses; draw all randomness from the seed, and keep no state between episodes"
+            )
 
 
 def _evidence(estimate: Estimate, miss: Array | None, scales: Scales) -> Evidence:
     """The estimate in the optimizer's units."""
+    assert scales.miss is not None
     parameters = scales.policy.size
     if estimate.terms.shape[1:] != (parameters,):
         raise OcheError(

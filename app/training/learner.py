@@ -1,9 +1,11 @@
 """Training where the throws happen elsewhere."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from oche.common.problems import as_simulator
 from oche.estimators.options import Options
 from oche.estimators.paper.features import FeatureMap
 from oche.estimators.registry import OwnEstimator, warn_of_unused
@@ -12,6 +14,8 @@ from oche.models.arrays import Array, finite_array
 from oche.models.errors import OcheError, warn
 from oche.models.records.history import History
 from oche.models.task import Task
+from oche.simulation.problem import Problem
+from oche.training.gradient_method import GradientMethod, Scales
 from oche.training.old_pickles import method_in
 from oche.training.policy_checks import warn_of_stored_policies
 from oche.training.registry import (
@@ -19,6 +23,7 @@ from oche.training.registry import (
     checked_model,
     choose_method,
     kind_of,
+    method_for,
     start_method,
 )
 
@@ -32,33 +37,49 @@ class Learner:
     The arguments are those of `train`. Parameters are scaled by the first history's `policy_scale`
     and `miss_scale`, where it has them. A learner can be pickled between batches.
 
+    A problem in place of `policy` gives its first policy, and the scales and defaults with which
+    `train` would learn it.
+
     `model` is the task as the user believes it to be. `fitted-arm` corrects it, and with its
     `keep_limits` every policy keeps its limits.
     """
 
     def __init__(
         self,
-        policy: ArrayLike,
+        policy: ArrayLike | Problem,
         *,
-        estimator: str | OwnEstimator = DEFAULT_ESTIMATOR,
+        estimator: str | OwnEstimator | None = None,
         optimizer: str | None = None,
         step_size: float | None = None,
         cap: float | None = None,
-        features: str | FeatureMap = Options.features,
+        features: str | FeatureMap | None = None,
         k2: float = Options.k2,
-        fit: str = Options.fit,
+        fit: str | None = None,
         model: Task | None = None,
     ) -> None:
-        settings = choose_method(estimator, optimizer, step_size, features, k2, fit, cap)
+        choices = optimizer, step_size, features, k2, fit, cap
+        problem = as_simulator(policy) if isinstance(policy, Problem) else None
+        if problem is None:
+            settings = choose_method(
+                DEFAULT_ESTIMATOR if estimator is None else estimator, *choices
+            )
+            start = finite_array("the policy", policy).ravel()
+            scales = None
+        else:
+            settings = method_for(problem, estimator, *choices)
+            start = problem.initial_policy
+            scales = Scales(problem.policy_scale, problem.miss_scale)
         if not kind_of(settings.estimator).learns_from_logs:
             raise OcheError(
                 f"{settings.estimator} replays noise, so it cannot learn from logs; use it with "
                 "oche.train"
             )
-        warn_of_unused(settings.estimator, **vars(settings.options))
-        settings.warn_of_unused_cap()
+        warn_of_unused(settings.estimator, features=features, k2=k2, fit=fit)
+        settings.warn_of_unused()
         model = checked_model(model, settings)
-        self._learning = start_method(settings, finite_array("the policy", policy).ravel(), model)
+        self._learning = start_method(settings, start, model, scales)
+        if scales and scales.miss is None and isinstance(self._learning, GradientMethod):
+            self._learning = replace(self._learning, scales_logs=True)
 
     def ask(self) -> Array:
         """The policy to throw next."""

@@ -1,16 +1,19 @@
 """The training loop: throw a batch, estimate, step, and watch for divergence."""
 
-import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from oche.common.folders import task_record
-from oche.models.arrays import Array, squared_norm
+from oche.models.arrays import Array
+from oche.models.errors import plural
+from oche.models.records.key_checks import NotFinite
 from oche.models.task import Task
 from oche.simulation.noise import derived_seed
-from oche.simulation.problem import Problem
+from oche.simulation.problem import AimingSimulator, Simulator
+from oche.training.curve import ResponseStep
+from oche.training.curve import Step as Step  # users' pickles name it here
 from oche.training.gradient_method import Scales
 from oche.training.method import Method
 from oche.training.policy_checks import warn_of_stored_policies
@@ -19,20 +22,10 @@ from oche.training.registry import start_method
 if TYPE_CHECKING:
     from oche.fitted_arm.correction import Correction
 
-# A run has diverged when this many batches in a row miss by this many times the first batch's RMS.
-DIVERGED_STEPS = 3
-DIVERGED_RATIO = 3.0
+DIVERGED_STEPS = 3  # A run has diverged when this many batches in a row have run away.
 
-
-class Step(NamedTuple):
-    """One batch. Its misses are those that the learner saw, not held-out ones."""
-
-    step: int
-    throws: int
-    """So far, this batch included."""
-    rms_m: float
-    mean_miss_m: float
-    fit_quality: float | None
+Row = Any
+"""A `Step` or a `ResponseStep`, whichever the problem has."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +37,23 @@ class Result:
     """The explanation, if the run stopped early."""
     policies: Array = field(repr=False)
     """The policy before the first step and after each: (steps + 1, P)."""
-    curve: tuple[Step, ...] = field(repr=False)
+    curve: tuple[Row, ...] = field(repr=False)
     correction: "Correction | None" = field(default=None, repr=False)
     """What `fitted-arm` made of its model."""
     doubts: tuple[str, ...] = ()
     """Warnings about the policy, such as that it is clearly worse than the first."""
+    _noun: str = field(default=AimingSimulator.noun, kw_only=True)
+
+    @property
+    def episodes(self) -> int:
+        return self.throws
 
     def __repr__(self) -> str:
-        steps = "1 step" if len(self.curve) == 1 else f"{len(self.curve):,} steps"
-        lines = [f"Result of {steps}, {self.throws:,} throws"]
+        steps = f"{len(self.curve):,} {plural('step', len(self.curve))}"
+        lines = [f"Result of {steps}, {self.throws:,} {self._noun}"]
         if self.curve:
-            lines.append(
-                f"RMS miss: {100 * self.curve[0].rms_m:.1f} cm in the first batch, "
-                f"{100 * self.curve[-1].rms_m:.1f} cm in the last; `evaluate` gives a held-out one"
-            )
+            change = self.curve[-1].progress(self.curve[0])
+            lines.append(f"{change}; `evaluate` gives a held-out one")
         if self.correction:
             predicted = 100 * self.correction.predicted_rms_m
             lines.append(f"predicted RMS miss: {predicted:.1f} cm; see `correction`")
@@ -77,7 +73,7 @@ class Training:
     """
 
     def __init__(
-        self, problem: Problem, method: Method, samples: int, seed: int, model: Task | None = None
+        self, problem: Simulator, method: Method, samples: int, seed: int, model: Task | None = None
     ) -> None:
         self.problem = problem
         self.samples = samples
@@ -85,7 +81,8 @@ class Training:
         self.model = model
         scales = Scales(problem.policy_scale, problem.miss_scale)
         self._learning = start_method(method, problem.initial_policy, model or problem.task, scales)
-        self.curve: list[Step] = []
+        self._row = Step if isinstance(problem, AimingSimulator) else ResponseStep
+        self.curve: list[Row] = []
         self.policies = [self._learning.best()]
         self.diverged: str | None = None
         self._last_good = self.policies[0]
@@ -94,32 +91,43 @@ class Training:
         """Take one step, and return the estimator's warnings about it."""
         number = len(self.curve) + 1
         seed = derived_seed(self.seed, "training", number)
-        with np.errstate(all="ignore"):
-            learnt, estimate, miss, throws = self._learning.step(self.problem, self.samples, seed)
-            rms = math.sqrt(squared_norm(miss).mean())
-            mean_miss = float(miss[:, -1].mean())
-        quality = estimate.fit_quality if estimate else None
-        self.curve.append(Step(number, number * throws, rms, mean_miss, quality))
-        if rms <= self.curve[0].rms_m:
+        try:
+            with np.errstate(all="ignore"):
+                outcome = self._learning.step(self.problem, self.samples, seed)
+                learnt, estimate, scores, throws = outcome
+                quality = estimate.fit_quality if estimate else None
+                self.curve.append(self._row.of(number, number * throws, scores, quality))
+        except NotFinite as error:
+            if not self.curve or self._row is Step:  # The policy is not to blame.
+                raise
+            episodes = number * self.curve[0].episodes
+            self.curve.append(ResponseStep(number, episodes, np.nan, np.nan))
+            self._stop(str(error))
+            return ()
+
+        if self.curve[-1].response >= self.curve[0].response:
             self._last_good = self._learning.ask()
         runaway = self._runaway()
         if learnt and not runaway:
             self._learning = learnt
+            self.policies.append(self._learning.best())
         else:
-            cause = runaway or "the throws or their gradient overflowed"
-            self.diverged = (
-                f"training diverged at step {number}: {cause}. The last good policy is kept; "
-                f"try {self._learning.remedy} or more samples"
-            )
-        self.policies.append(self._learning.best())
+            self._stop(runaway or f"the {self.problem.noun} or their gradient overflowed")
         return estimate.doubts if estimate else ()
 
+    def _stop(self, cause: str) -> None:
+        self.diverged = (
+            f"training diverged at step {len(self.curve)}: {cause}. The last good policy is kept; "
+            f"try {self._learning.remedy} or more samples"
+        )
+        self.policies.append(self._learning.best())
+
     def _runaway(self) -> str | None:
-        """Describe how the miss has grown, if it has done so for long enough."""
-        first = self.curve[0].rms_m
+        """Describe how the batches have got worse, if they have done so for long enough."""
+        first = self.curve[0]
         recent = self.curve[-DIVERGED_STEPS:]
-        if all(step.rms_m > DIVERGED_RATIO * first for step in recent):
-            return f"the RMS miss grew from {first:.3g} m to {recent[-1].rms_m:.3g} m"
+        if all(row.has_run_away(first) for row in recent):
+            return str(recent[-1].runaway(first))
         return None
 
     @property
@@ -131,7 +139,7 @@ class Training:
         return self._learning.correction
 
     def result(self) -> Result:
-        throws = self.curve[-1].throws if self.curve else 0
+        throws = self.curve[-1].episodes if self.curve else 0
         return Result(
             self.policy,
             throws,
@@ -139,6 +147,7 @@ class Training:
             np.array(self.policies),
             tuple(self.curve),
             self.correction,
+            _noun=self.problem.noun,
         )
 
     def state(self) -> dict[str, Any]:
@@ -156,7 +165,7 @@ class Training:
 
     def restore(self, state: dict[str, Any]) -> None:
         size = self.problem.policy_scale.size
-        self.curve = [Step(*row) for row in state["curve"]]
+        self.curve = [self._row(*row) for row in state["curve"]]
         self.policies = list(np.array(state["policies"], float).reshape(len(self.curve) + 1, size))
         self.diverged = state["diverged"]
         self._last_good = np.array(state["last_good"], float).reshape(size)

@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 from oche.estimators.options import Options
+from oche.estimators.paper.pegasus import DIFFERENCE
 from oche.estimators.registry import OwnEstimator
 from oche.models.errors import warn
 from oche.optimise.optimizers import LONGEST_ASCENT
+
+OMITTED_SETTINGS = {"cap": LONGEST_ASCENT, "difference": DIFFERENCE}
+"""These settings are stored only where they differ from these defaults."""
 
 
 @dataclass(frozen=True)
@@ -18,16 +22,21 @@ class Method:
     options: Options
     cap: float = LONGEST_ASCENT
     """The longest step of `ascent`. The pickles and checkpoints of earlier releases lack it."""
+    difference: float = DIFFERENCE
+    """The finite-difference step of `pegasus`. They lack this too."""
 
     def settings(self) -> dict[str, object]:
         """Return the arguments of `choose_method`, with a user's function as its name."""
         values = {**vars(self), **vars(self.options)}
         del values["options"]
-        if self.cap == LONGEST_ASCENT:
-            values.pop("cap", None)
+        for key, default in OMITTED_SETTINGS.items():
+            if values.get(key) == default:
+                del values[key]
         return {key: own_name(value) if callable(value) else value for key, value in values.items()}
 
-    def warn_of_unused_cap(self) -> None:
+    def warn_of_unused(self) -> None:
+        if self.difference != DIFFERENCE and self.estimator != "pegasus":
+            warn("only pegasus uses `difference`")
         if self.cap != LONGEST_ASCENT and self.optimizer != "ascent":
             warn(f"{self.optimizer} ignores `cap`, which serves the optimizer ascent")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from oche.estimators.options import Options
 from oche.estimators.paper.features import FeatureMap
+from oche.estimators.paper.pegasus import DIFFERENCE
 from oche.estimators.registry import ESTIMATORS, Estimator, OwnEstimator
 from oche.models.arrays import Array, flat_policy
 from oche.models.errors import OcheError, choose, positive, warn
@@ -16,6 +17,7 @@ from oche.optimise.feasible import first_policy
 from oche.optimise.gauss_newton import LONGEST_STEP, GaussNewton
 from oche.optimise.learning_method import LearningMethod
 from oche.optimise.optimizers import LONGEST_ASCENT, Adam, Ascent, Optimizer
+from oche.simulation.problem import Simulator
 from oche.training.gradient_method import GradientMethod, Pegasus, Scales
 from oche.training.method import Method
 
@@ -106,10 +108,11 @@ def choose_method(
     estimator: str | OwnEstimator = DEFAULT_ESTIMATOR,
     optimizer: str | None = None,
     step_size: float | None = None,
-    features: str | FeatureMap = Options.features,
+    features: str | FeatureMap | None = Options.features,
     k2: float = Options.k2,
-    fit: str = Options.fit,
+    fit: str | None = Options.fit,
     cap: float | None = None,
+    difference: float | None = None,
 ) -> Method:
     """Checked settings. An omitted optimizer or step size is the estimator's default."""
     if not callable(estimator):
@@ -129,7 +132,31 @@ def choose_method(
         )
     cap = LONGEST_ASCENT if cap is None else positive("the cap on a step", cap)
     step_size = positive("the step size", usual_step if step_size is None else step_size)
-    return Method(estimator, optimizer, step_size, Options(features, k2, fit), cap)
+    difference = DIFFERENCE if difference is None else positive("difference", difference)
+    return Method(estimator, optimizer, step_size, Options(features, k2, fit), cap, difference)
+
+
+def method_for(
+    problem: Simulator,
+    estimator: str | OwnEstimator | None = None,
+    optimizer: str | None = None,
+    step_size: float | None = None,
+    features: str | FeatureMap | None = None,
+    k2: float = Options.k2,
+    fit: str | None = None,
+    cap: float | None = None,
+    difference: float | None = None,
+) -> Method:
+    """Return what `choose_method` does, with the problem's defaults for the omitted settings."""
+    if estimator is None:
+        estimator = problem.default_estimator
+    if optimizer is None and choose_method(estimator).optimizer == "ascent":
+        optimizer = problem.default_optimizer
+    if features is None:
+        features = problem.default_features
+    if fit is None:
+        fit = problem.default_fit
+    return choose_method(estimator, optimizer, step_size, features, k2, fit, cap, difference)
 
 
 def checked_model(model: object, settings: Method) -> Task | None:

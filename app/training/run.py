@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from oche.common.problems import open_problem
 from oche.common.progress import progress_bar
@@ -17,12 +18,12 @@ from oche.models.records.files import PathLike
 from oche.models.sizes import MAX_KEPT_NUMBERS, MAX_SAMPLES, MAX_SEED, MAX_STEPS
 from oche.models.task import Task
 from oche.simulation.engines.registry import ENGINES
-from oche.simulation.problem import Problem
+from oche.simulation.problem import Problem, Simulator
 from oche.training.checkpoints import checkpointed
-from oche.training.loop import Result, Step, Training
+from oche.training.loop import Result, Row, Training
 from oche.training.method import Method
 from oche.training.policy_checks import regression
-from oche.training.registry import checked_model, choose_method, kind_of
+from oche.training.registry import checked_model, kind_of, method_for
 
 _FEWEST_SAMPLES = 2  # a batch needs a spread
 
@@ -36,22 +37,24 @@ def train(
     samples: int | None = None,
     step_size: float | None = None,
     cap: float | None = None,
+    difference: float | None = None,
     features: str | FeatureMap | None = None,
     k2: float = Options.k2,
-    fit: str = Options.fit,
+    fit: str | None = None,
     model: Task | None = None,
     seed: int = 0,
     engine: str = "pybullet",
     workers: int = 1,
     out: PathLike | None = None,
     resume: bool = False,
-    progress: Callable[[Step], None] | bool | None = None,
+    progress: Callable[[Any], None] | bool | None = None,
 ) -> Result:
-    """Improve the task's initial policy over `steps` batches of `samples` throws.
+    """Improve the initial policy of a task or problem over `steps` batches of `samples` episodes.
 
     An arm defaults to `fitted-dynamics` with `gauss-newton`. The cannon has no motion to fit, and
-    defaults to `surface` with `noise-sum` features. `estimator` and `features` may also be
-    functions of a history.
+    defaults to `surface` with `noise-sum` features. Any other problem defaults to `surface` with
+    `adam`, fitted by leave-one-out. `estimator` and `features` may also be functions of a history.
+    `difference` is the finite-difference step of `pegasus`, in units of the policy's scale.
 
     `model` is the task as the learner believes it to be. `fitted-arm` corrects it, and any
     estimator keeps its limits.
@@ -60,16 +63,10 @@ def train(
     `steps`. `progress` is called after each step, and True shows a bar.
     """
     with open_problem(task, engine, workers) as problem:
-        method = choose_method(
-            problem.default_estimator if estimator is None else estimator,
-            optimizer,
-            step_size,
-            problem.default_features if features is None else features,
-            k2,
-            fit,
-            cap,
+        method = method_for(
+            problem, estimator, optimizer, step_size, features, k2, fit, cap, difference
         )
-        method.warn_of_unused_cap()
+        method.warn_of_unused()
         warn_of_unused(method.estimator, features=features, k2=k2, fit=fit)
         steps, samples = _checked_batches(problem, method, steps, samples, stored=out is not None)
         seed = whole_number("seed", seed, 0, MAX_SEED)
@@ -85,16 +82,17 @@ def train(
             folder = checkpointed(Path(out), resume, method.settings() | sizes | noise, training)
         with folder as save, _progress_display(progress, steps) as show:
             _advance(training, steps, save, show)
-        worse = regression(problem, training.policies[0], training.policy, seed)
+        result = training.result()
+        worse = regression(problem, result.policies[0], result.policy, seed, result.episodes)
 
     for warning in (training.diverged, worse):
         if warning:
             warnings.warn(warning, OcheWarning, stacklevel=2)
-    return replace(training.result(), doubts=(worse,) if worse else ())
+    return replace(result, doubts=(worse,) if worse else ())
 
 
 def _checked_batches(
-    problem: Problem, method: Method, steps: int | None, samples: int | None, stored: bool
+    problem: Simulator, method: Method, steps: int | None, samples: int | None, stored: bool
 ) -> tuple[int, int]:
     """Return the number of steps and the throws of each, which default to the method's own."""
     kind = kind_of(method.estimator)
@@ -109,7 +107,7 @@ def _checked_batches(
 
 
 def _advance(
-    training: Training, steps: int, save: Callable[[], None], show: Callable[[Step], None]
+    training: Training, steps: int, save: Callable[[], None], show: Callable[[Row], None]
 ) -> None:
     """Train up to `steps`. Warnings that differ only in their numbers are issued once."""
     issued: set[str] = set()
@@ -126,13 +124,13 @@ def _advance(
 
 @contextmanager
 def _progress_display(
-    progress: Callable[[Step], None] | bool | None, steps: int
-) -> Iterator[Callable[[Step], None]]:
+    progress: Callable[[Row], None] | bool | None, steps: int
+) -> Iterator[Callable[[Row], None]]:
     if callable(progress):
         yield progress
     elif progress:
         with progress_bar("Training", steps) as bar:
-            yield lambda step: bar(step.step, note=f"batch RMS {100 * step.rms_m:.1f} cm")
+            yield lambda step: bar(step.step, note=step.note)
     else:
         yield lambda step: None
 
@@ -142,7 +140,10 @@ def _model_for(task: Task | None, method: Method, model: Task | None, seed: int)
     if model is None and not kind_of(method.estimator).corrects_model:
         return None
     if task is None:
-        raise OcheError("fitted-arm and `model` serve a dart-throwing Task, not the cannon")
+        raise OcheError(
+            "fitted-arm and `model` need an arm, so they serve a dart-throwing Task, not the "
+            "cannon or a problem of your own"
+        )
     if isinstance(model, Task) and task.controller.keep_limits and not model.controller.keep_limits:
         model = model.replace(controller={"keep_limits": True})
     model = checked_model(model, method)

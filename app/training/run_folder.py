@@ -15,6 +15,7 @@ from oche.models.records.files import read_record, read_text, write_record
 from oche.models.sizes import MAX_RECORD_BYTES
 from oche.models.task import Task
 from oche.training.loop import Step
+from oche.training.method import OMITTED_SETTINGS
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.json"
@@ -22,7 +23,6 @@ POLICY = "policy.json"
 CURVE = "curve.csv"
 _METHOD_SETTINGS = {"estimator", "optimizer", "step_size", "features", "k2", "fit"}
 _SETTINGS = _METHOD_SETTINGS | {"steps", "samples", "seed", "engine"}
-_OPTIONAL_SETTINGS = {"cap"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Checkpoint:
 def read_checkpoint(folder: Path) -> Checkpoint:
     record = read_record(folder / CHECKPOINT, FORMAT_VERSION, ("task", "settings", "state"))
     with refusing_damage(folder / CHECKPOINT):
-        if set(record["settings"]) - _OPTIONAL_SETTINGS != _SETTINGS:
+        if set(record["settings"]) - set(OMITTED_SETTINGS) != _SETTINGS:
             raise KeyError(f"its settings must be {', '.join(sorted(_SETTINGS))}")
         task = Task.from_text(**record["task"])
         return Checkpoint(task, dict(record["settings"]), dict(record["state"]))

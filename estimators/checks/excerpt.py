@@ -10,7 +10,7 @@ import numpy as np
 from oche.models.arrays import Array, Integers
 from oche.models.covariance import Covariance
 from oche.models.errors import OcheError
-from oche.models.records.history import History
+from oche.models.records.history import History, holds_throws
 
 SHORT_LOG = 10  # steps; a log of no more, such as the cannon's, has no motion to speak of
 
@@ -41,6 +41,8 @@ class Excerpt(NamedTuple):
     """(N, D)."""
     dmiss_dx: Array | None
     """(N, D, 2J)."""
+    of_throws: bool
+    """Whether the log is of an arm's throws. If not, nothing is known of its controller."""
 
 
 def usable(history: History, *keys: str) -> bool:
@@ -57,7 +59,10 @@ def excerpt_of(history: History) -> Excerpt | None:
     if not _has_consistent_shapes(history):
         return None
     count, length, joints = history.u.shape
-    throws, steps = _choose_throws_and_steps(history.steps)
+    of_throws = holds_throws(history)
+    # The noise may decide when an episode ends. It would then look biased in those that last.
+    dropped_share = _DROPPED_SHARE if of_throws else 0.0
+    throws, steps = _choose_throws_and_steps(history.steps, dropped_share)
     step_rows = np.arange(steps.start, steps.stop)[:, None]
     u = _cut(history.u, history.u.shape, throws, step_rows)
     noise = _cut(history.noise, history.u.shape, throws, step_rows)
@@ -69,7 +74,7 @@ def excerpt_of(history: History) -> Excerpt | None:
     state_shape = (count, length + 1, joints)
     policy_shape = np.shape(history.du_dpi)[2:]
     du_dpi = None
-    if policy_shape:
+    if policy_shape and of_throws:
         du_dpi = _cut(history.du_dpi, (length, joints, policy_shape[0]), steps)
     miss_shape = (count, *np.shape(history.miss)[1:2])
     miss = _cut(history.miss, miss_shape, throws)
@@ -86,6 +91,7 @@ def excerpt_of(history: History) -> Excerpt | None:
         qd=_cut(history.qd, state_shape, throws, state_rows),
         miss=None if miss is None else miss.reshape(len(throws), -1),
         dmiss_dx=None if dmiss_dx is None else dmiss_dx.reshape(len(throws), -1, 2 * joints),
+        of_throws=of_throws,
     )
 
 
@@ -133,9 +139,9 @@ def _has_consistent_shapes(history: History) -> bool:
     return bool(count == len(history.steps) and history.steps.max() <= length)
 
 
-def _choose_throws_and_steps(steps_taken: Integers) -> tuple[Integers, slice]:
+def _choose_throws_and_steps(steps_taken: Integers, dropped_share: float) -> tuple[Integers, slice]:
     """Choose evenly spread throws, and a run of steps in the middle of those that they all take."""
-    shortest = int(np.quantile(steps_taken, _DROPPED_SHARE, method="lower"))
+    shortest = int(np.quantile(steps_taken, dropped_share, method="lower"))
     full_steps = shortest - 1  # the last step may be a partial one
     length = min(max(full_steps, 1), _MOST_STEPS)
     first = max(full_steps - length, 0) // 2

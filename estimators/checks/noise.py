@@ -148,6 +148,8 @@ def noise_response_error(excerpt: Excerpt) -> str | None:
             f"'noise' is {amount} late, or {channel!r} early: the motion responds to it before it "
             "comes"
         )
+    if excerpt.qd is None and not excerpt.of_throws:
+        return None  # Another problem's feedback may have any sign, and answer at any later step.
     error = _order_or_sign_error(responses[onset], errors[onset], channel)
     if error:
         return error

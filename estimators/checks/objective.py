@@ -28,6 +28,11 @@ def objective_warnings(history: History, method: str) -> tuple[str, ...]:
     )
 
 
+def is_squared_miss(history: History) -> bool:
+    """Whether the log has a miss, and its response is −‖miss‖²."""
+    return usable(history, "miss", "response") and not _response_differs(history)
+
+
 def _has_command_cost(history: History) -> bool:
     if not usable(history, "steps", "dresponse_du"):
         return False

@@ -60,6 +60,11 @@ def fitted_dynamics(history: History, options: Options, compiled: bool = False) 
     It is biased where the model fits poorly, which the standard error does not show.
     """
     log = logged_noise(history, *_KEYS, compiled=compiled)
+    if not log.shares_du_dpi:
+        raise OcheError(
+            "fitted-dynamics needs one 'du_dpi' (T, J, P) for all throws, and fixed feedback in "
+            "'gain'; for a policy that depends on the state, use the estimator surface"
+        )
     _check_release_times(history)
     deviations, response = measure_lagged_response(history, log)
     lag, passives = _lag_and_passive_torques(history, log, deviations, response)

@@ -5,6 +5,7 @@ also removes G·b from its mean, where G = E[E(h)·Φ(h)ᵀ]. So each feature ma
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from oche.models.arrays import Array, Integers, finite_array
 from oche.models.errors import OcheError
 from oche.models.records.history import History
 
-_ROUNDING = 1e-12  # the relative spread of release times that differ only by rounding
+_ROUNDING = 1e-12  # the relative spread of values that differ only by rounding
+_EPISODES_A_FEATURE = 5  # with fewer, a fit to the context adds more variance than it removes
 
 
 class Features(NamedTuple):
@@ -35,31 +37,43 @@ BlockFeatures = Callable[[slice], Features]
 
 def constant(history: History) -> Features:
     """Φ = 1, which makes the surface a baseline."""
-    values = np.ones((len(history.steps), 1))
-    parameters = history.du_dpi.shape[-1]
-    return Features(values, G=np.zeros((parameters, 1)))
+    return _independent_of_policy(history, [])
 
 
 def release_time(history: History) -> Features:
-    """Φ = [1, t_r, t_r²] (eq. 17). The policy does not move the release time t_r, so G = 0.
-
-    Centring and scaling t_r changes no fitted value and keeps the fit well conditioned.
-    """
+    """Φ = [1, t_r, t_r²] (eq. 17). The policy does not move the release time t_r, so G = 0."""
     history.require("steps", "release_time")
-    times = history.release_time
-    if _all_equal(times):
-        return constant(history)
-    standardised = (times - times.mean()) / times.std()
-    values = np.vander(standardised, 3, increasing=True)
-    parameters = history.du_dpi.shape[-1]
-    return Features(values, G=np.zeros((parameters, 3)))
+    times = _standardised(history.release_time)
+    return _independent_of_policy(history, [times, times**2])
+
+
+def context(history: History) -> Features:
+    """Φ is a quadratic in the context. The policy does not move the context, so G = 0.
+
+    A batch that is too small for all the products gets only the squares, then only the linear
+    terms, and then only the constant.
+    """
+    history.require("steps", "context")
+    linear = _standardised(history.context)
+    episodes, size = linear.shape
+    room = episodes // _EPISODES_A_FEATURE - 1  # beside the constant
+    columns = []
+    if room >= size:
+        columns.append(linear)
+    if room >= 2 * size:
+        columns.append(linear**2)
+    if room >= size * (size + 3) // 2:
+        first, second = np.triu_indices(size, 1)
+        columns.append(linear[:, first] * linear[:, second])
+    return _independent_of_policy(history, columns)
 
 
 def noise_sum(history: History) -> Features:
     """Φ = [1, Σₜ nₜ], with G = [0, Σₜ P(step t is taken)·∂uₜ/∂π].
 
-    Where the log does not give those probabilities, each throw has its own G: the sum over the
-    steps that it took, whose expectation is the same.
+    Where the log does not give those probabilities, or ∂uₜ/∂π depends on the state, each throw has
+    its own G: the sum over the steps that it took, whose expectation is the same. That holds even
+    if the noise decides when an episode ends.
 
     An error of covariance R in the logged noise adds Σₜ R·Σ(uₜ)⁻¹·∂uₜ/∂π, which also differs from
     throw to throw.
@@ -68,14 +82,27 @@ def noise_sum(history: History) -> Features:
     return features_of(slice(None))
 
 
-FEATURES: dict[str, FeatureMap] = {"release-time": release_time, "noise-sum": noise_sum}
+FEATURES: dict[str, FeatureMap] = {
+    "release-time": release_time,
+    "noise-sum": noise_sum,
+    "context": context,
+}
+
+
+def default_features(history: History) -> FeatureMap:
+    """The context if it varies, or else the release time if there is one, or the noise sums."""
+    history.require(optional=("context",))
+    if history.context is not None and _standardised(history.context).size:
+        return context
+    has_release = history.release_time is not None or history.task is not None
+    return release_time if has_release else noise_sum
 
 
 def features_by_block(feature_map: FeatureMap, history: History) -> BlockFeatures:
     """Give the features a block of throws at a time, since all throws' G may not fit in memory."""
     if feature_map is noise_sum:
         return _noise_sums_by_block(history)
-    if feature_map in (constant, release_time):
+    if feature_map in (constant, release_time, context):
         values, g = feature_map(history)
     else:
         values, g = _users_features(feature_map, history)
@@ -88,10 +115,15 @@ def features_by_block(feature_map: FeatureMap, history: History) -> BlockFeature
 
 def feature_warnings(feature_map: FeatureMap, history: History) -> tuple[str, ...]:
     """A warning if one of our feature maps does not suit the log."""
-    if feature_map is release_time and _all_equal(history.release_time):
+    if feature_map is release_time and not _standardised(history.release_time).size:
         return (
             "the release time does not vary, so the release-time features reduce the response "
             "surface to a baseline; choose the features noise-sum, or the estimator baseline",
+        )
+    if feature_map is context and not _standardised(history.context).size:
+        return (
+            "the context does not vary, so its features reduce the response surface to a "
+            "baseline; choose the features noise-sum, or the estimator baseline",
         )
     if feature_map is noise_sum and contradicts_steps(history):
         return (
@@ -101,24 +133,49 @@ def feature_warnings(feature_map: FeatureMap, history: History) -> tuple[str, ..
     return ()
 
 
-def _all_equal(times: Array) -> bool:
-    return bool(times.std() <= _ROUNDING * times.max())
+def _standardised(values: Array) -> Array:
+    """The columns that vary, of values (N,) or (N, C), with a mean of 0 and a variance of 1.
+
+    This changes no fitted value, and keeps the fit well conditioned.
+    """
+    columns = values.reshape(len(values), -1)
+    varies = columns.std(axis=0) > _ROUNDING * abs(columns).max(axis=0)
+    columns = columns[:, varies]
+    return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+
+
+def _independent_of_policy(history: History, columns: list[Array]) -> Features:
+    """A constant and these columns (N, ...), with G = 0."""
+    values = np.hstack([np.ones((len(history.steps), 1)), *columns])
+    parameters = history.du_dpi.shape[-1]
+    return Features(values, G=np.zeros((parameters, values.shape[1])))
 
 
 def _noise_sums_by_block(history: History) -> BlockFeatures:
     log = logged_noise(history)
+    exact_g_of = _shared_g(history, log) if log.shares_du_dpi else partial(_own_g, history, log)
+
+    def features_of(throws: slice) -> Features:
+        part = log.part(slice(None), throws)
+        return _noise_sums(part, history.steps[throws], exact_g_of(throws))
+
+    return features_of
+
+
+def _own_g(history: History, log: LoggedNoise, throws: slice) -> Array:
+    """Σₜ ∂uₜ/∂π of each of these throws over the steps that it took, transposed to (N, P, J)."""
+    taken = np.arange(len(log.u)) < history.steps[throws, None]
+    return np.asarray(np.einsum("nt,ntjp->npj", taken.astype(float), log.du_dpi[throws]))
+
+
+def _shared_g(history: History, log: LoggedNoise) -> Callable[[slice], Array]:
+    """Return the G of the noise sums as a function of the throws, which share their ∂u/∂π."""
     chances = step_chances(history)
     if chances is None:
         summed_du_dpi = np.cumsum(log.du_dpi, axis=0).mT  # up to each step: (T, P, J)
-    else:
-        summed_du_dpi = np.einsum("t,tjp->pj", chances, history.du_dpi)
-
-    def features_of(throws: slice) -> Features:
-        steps = history.steps[throws]
-        exact_g = summed_du_dpi[steps - 1] if chances is None else summed_du_dpi
-        return _noise_sums(log.part(slice(None), throws), steps, exact_g)
-
-    return features_of
+        return lambda throws: summed_du_dpi[history.steps[throws] - 1]
+    expected = np.einsum("t,tjp->pj", chances, history.du_dpi)
+    return lambda throws: expected
 
 
 def _noise_sums(log: LoggedNoise, steps: Integers, exact_g: Array) -> Features:
@@ -141,15 +198,17 @@ def _noise_sums(log: LoggedNoise, steps: Integers, exact_g: Array) -> Features:
         taken = np.arange(run.start, run.stop)[:, None, None] < steps[throws]
         values[throws, 1:] += (tile.noise * taken).sum(axis=0).T
         if has_sensor_error:
-            for few_steps in blocks(len(tile.u), tile.du_dpi[0].size):
+            for few_steps in blocks(len(tile.u), parameters * joints):
                 g[throws, :, 1:] += _g_of_sensor_error(tile.part(few_steps, slice(None)))
     return Features(values, g)
 
 
 def _g_of_sensor_error(log: LoggedNoise) -> Array:
     """Σₜ R·Σ(uₜ)⁻¹·∂uₜ/∂π of each throw, transposed to (N, P, J)."""
-    subscripts = "tjn,tjp->npj" if log.independent else "tnjk,tkp->npj"
-    return np.einsum(subscripts, log.precision(), log.du_dpi, optimize=True) @ log.sensor
+    episodes = "" if log.shares_du_dpi else "n"
+    subscripts = f"tjn,{episodes}tjp->npj" if log.independent else f"tnjk,{episodes}tkp->npj"
+    products = np.einsum(subscripts, log.precision(), log.du_dpi, optimize=log.shares_du_dpi)
+    return products @ log.sensor
 
 
 def _users_features(feature_map: FeatureMap, history: History) -> Features:

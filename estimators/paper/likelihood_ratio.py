@@ -12,13 +12,14 @@ from collections.abc import Callable
 import numpy as np
 
 from oche.estimators.eligibility import total_eligibility
-from oche.estimators.logged_noise import logged_noise
+from oche.estimators.logged_noise import LoggedNoise, logged_noise, time_major
 from oche.estimators.numerics import blocks
 from oche.estimators.options import Options
 from oche.estimators.paper.features import (
     FeatureMap,
     Features,
     constant,
+    context,
     feature_warnings,
     features_by_block,
     release_time,
@@ -31,13 +32,14 @@ from oche.models.errors import OcheError
 from oche.models.records.history import History
 
 _RIDGE = 1e-12  # on the scaled normal equations; makes features that repeat each other harmless
+_FEATURE_KEYS = (release_time, "release_time"), (context, "context")
 
 
 @register("reinforce", ascent_step=0.01)
 def reinforce(history: History, options: Options, compiled: bool = False) -> Estimate:
     """The gradient is the mean of E(h)·F(h) (eq. 5)."""
     log = logged_noise(history, "response", compiled=compiled)
-    direct = _direct_terms(history)
+    direct = _direct_terms(history, log)
     terms = total_eligibility(log) * history.response[:, None]
     if direct is not None:
         terms += direct
@@ -50,7 +52,7 @@ def baseline(history: History, options: Options, compiled: bool = False) -> Esti
 
     The best constant a (eq. 7) is the response surface for the one feature Φ = 1.
     """
-    return _with_surface(history, constant, options.fit, compiled)
+    return _with_surface(history, constant, options.fit_for(history), compiled)
 
 
 @register("weighted-baseline", reads=("fit", "k2"))
@@ -62,7 +64,8 @@ def weighted_baseline(history: History, options: Options, compiled: bool = False
 @register("surface", reads=("features", "fit"))
 def surface(history: History, options: Options, compiled: bool = False) -> Estimate:
     """The gradient is G·b plus the mean of E(h)·(F(h) − Φ(h)ᵀb) (eq. 8, 9)."""
-    return _with_surface(history, options.feature_map, options.fit, compiled)
+    feature_map = options.feature_map_for(history)
+    return _with_surface(history, feature_map, options.fit_for(history), compiled)
 
 
 @register("weighted-surface", reads=("features", "fit", "k2"))
@@ -92,9 +95,9 @@ def fit_weights(gram: Array, cross: Array) -> Array:
 
 def _with_surface(history: History, feature_map: FeatureMap, fit: str, compiled: bool) -> Estimate:
     """Fit a response surface with these features, and subtract it."""
-    feature_keys = ("release_time",) if feature_map is release_time else ()
+    feature_keys = [key for known, key in _FEATURE_KEYS if feature_map is known]
     log = logged_noise(history, "response", *feature_keys, compiled=compiled)
-    direct = _direct_terms(history)
+    direct = _direct_terms(history, log)
     eligibility = total_eligibility(log)
     features_of = features_by_block(feature_map, history)
 
@@ -152,18 +155,16 @@ def _subtract_controls(
         plain[block] -= controls @ weights
 
 
-def _direct_terms(history: History) -> Array | None:
+def _direct_terms(history: History, log: LoggedNoise) -> Array | None:
     """Σₜ ∂F/∂uₜ·∂uₜ/∂π of each throw up to its release, (N, P), or None without `dresponse_du`."""
     if history.dresponse_du is None:
         return None
-    history.require("steps", "u", "du_dpi", "dresponse_du")
-    throws, steps, joints = history.dresponse_du.shape
-    du_dpi = history.du_dpi.reshape(steps * joints, -1)
-    terms = np.empty((throws, du_dpi.shape[1]))
-    for block in blocks(throws, steps * joints):
-        taken = np.arange(steps)[:, None] < history.steps[block, None, None]
-        dresponse_du = history.dresponse_du[block] * taken
-        terms[block] = dresponse_du.reshape(-1, steps * joints) @ du_dpi
+    history.require("steps", "u", "noise", "dresponse_du")
+    dresponse_du = time_major(history.dresponse_du)
+    terms = np.zeros((len(history.steps), log.du_dpi.shape[-1]))
+    for steps, throws in log.tiles():
+        tile = log.part(steps, throws)
+        terms[throws] += tile.through_policy(dresponse_du[steps, :, throws] * tile.counted)
     return terms
 
 

@@ -53,7 +53,7 @@ def _has_release_model(history: History) -> bool:
 
 def _gaussian_chances(history: History) -> Array:
     """The probability that a Gaussian release comes after the start of each step."""
-    starts = history.dt * np.arange(len(history.du_dpi))
+    starts = history.dt * np.arange(history.u.shape[1])
     scaled = (starts - history.release_mean) / (math.sqrt(2) * history.release_sigma)
     chances = np.array([math.erfc(z) / 2 for z in scaled.tolist()])
     chances[0] = 1.0  # every throw takes the first step
@@ -62,7 +62,7 @@ def _gaussian_chances(history: History) -> Array:
 
 def _observed_shares(history: History) -> Array:
     """The share of the logged throws that take each step."""
-    releases = np.bincount(history.steps, minlength=len(history.du_dpi) + 1)
+    releases = np.bincount(history.steps, minlength=history.u.shape[1] + 1)
     released = np.cumsum(releases)[:-1]
     return 1 - released / len(history.steps)
 

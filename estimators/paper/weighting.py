@@ -20,11 +20,11 @@ def shrinkage(terms: Array, bound: float | Array) -> Array:
 def weighted(estimate: Estimate, history: History, k2: float) -> Estimate:
     """Multiply each component of an estimate by its weight λᵢ (eq. 12).
 
-    `k2` is stated for a miss and parameters of unit scale. It is converted to the history's units.
+    `k2` is stated for a response and parameters of unit scale, and converted to the log's units.
     """
-    history.require("du_dpi", optional=("policy_scale", "miss_scale"))
-    miss_scale = history.miss_scale or 1.0
+    history.require("du_dpi", optional=("policy_scale", "miss_scale", "response_scale"))
+    response_scale = history.response_scale or (history.miss_scale or 1.0) ** 2
     policy_scale = 1.0 if history.policy_scale is None else history.policy_scale
-    gradient_unit = miss_scale**2 / policy_scale
-    weights = shrinkage(estimate.terms, k2 * gradient_unit**2)
+    gradient_unit = response_scale / policy_scale
+    weights = shrinkage(estimate.terms / gradient_unit, k2)
     return replace(estimate, terms=estimate.terms * weights)

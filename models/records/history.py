@@ -1,11 +1,9 @@
-"""The record of a batch of throws. docs/formats.md gives the meaning of each key."""
+"""The record of a batch of throws or episodes. docs/formats.md gives the meaning of each key."""
 
 import codecs
 import re
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -16,6 +14,7 @@ from oche.models.arrays import Array, Integers
 from oche.models.errors import OcheError, OcheWarning, check_version, plural, quoted
 from oche.models.records.archive import read_arrays, write_arrays
 from oche.models.records.files import PathLike, atomic, first_bytes
+from oche.models.records.key_checks import check_arrays
 
 if TYPE_CHECKING:
     from oche.models.task import Task
@@ -25,39 +24,34 @@ SAME_POLICY = 1e-3
 """Policies that are recovered from a table count as one within this share of the policy scale."""
 
 _TEXT_KEYS = ("task", "urdf")
-_POSITIVE_KEYS = ("dt", "policy_scale", "miss_scale", "release_time")
 _OTHER_SUFFIXES = (
     ".arrow", ".bag", ".csv", ".db", ".feather", ".gz", ".h5", ".hdf5", ".html", ".json", ".jsonl",
     ".mat", ".mcap", ".md", ".nc", ".npy", ".parquet", ".pickle", ".pkl", ".pt", ".sqlite", ".tar",
     ".toml", ".tsv", ".txt", ".xls", ".xlsx", ".xml", ".yaml", ".yml",
     ".gif", ".jpg", ".mp4", ".pdf", ".png",
 )  # fmt: skip
-_AXIS_NAMES = {
-    "N": "throw",
-    "T": "step",
-    "T+1": "step",
-    "J": "joint",
-    "P": "parameter",
-    "M": "matrix",
-}
 _LARGEST_EXACT_INTEGER = 2**53  # in a float
 _CONTROL_CHARACTER = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # but not a tab or a line end
+
+
+class MissingKeys(OcheError):
+    """A history lacks keys that a method needs."""
 
 
 def _key(shape: str = "") -> Any:
     """Declare a key that a log may lack, and its shape.
 
-    The sizes are N throws, T steps, J joints, P parameters, M noise matrices and D axes of the
-    miss. Planar logs omit D.
+    The sizes are N throws, T steps, J joints, P parameters, M noise matrices, C values of the
+    context and D axes of the miss. `key_checks` says which axes a log may omit.
     """
     return field(default=None, metadata={"shape": tuple(shape.split())})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class History:
-    """The logged throws of one policy.
+    """The logged throws, or episodes, of one policy.
 
-    A key that the log lacks is `None`. Entries after a throw's release are zero.
+    A key that the log lacks is `None`. Entries after an episode's last step do not count.
     """
 
     format_version: int = FORMAT_VERSION
@@ -74,8 +68,9 @@ class History:
     release_velocity: Array = _key("N 3")
     miss: Array = _key("N D")
     response: Array = _key("N")
-    du_dpi: Array = _key("T J P")
+    du_dpi: Array = _key("N T J P")
     dresponse_du: Array = _key("N T J")
+    context: Array = _key("N C")
     gain: Array = _key("J 2J")
     dmiss_dx: Array = _key("N D 2J")
     noise_c: Array = _key("M J J")
@@ -85,6 +80,7 @@ class History:
     release_sigma: float = _key()
     policy_scale: Array = _key("P")
     miss_scale: float = _key()
+    response_scale: float = _key()
     task: str = _key()
     urdf: str = _key()
     seed: int = _key()
@@ -105,7 +101,7 @@ class History:
         missing = [key for key in dict.fromkeys(keys) if getattr(self, key) is None]
         if missing:
             noun = plural("key", len(missing))
-            raise OcheError(f"the history lacks the {noun} {quoted(missing)}")
+            raise MissingKeys(f"the history lacks the {noun} {quoted(missing)}")
 
         arrays = {}
         for key in (*keys, *optional):
@@ -116,12 +112,7 @@ class History:
                 arrays[key] = np.asarray(value)
             elif not isinstance(value, str):
                 raise OcheError(f"{key!r} in the history must be text")
-        shapes = tuple((key, array.shape) for key, array in arrays.items())
-        sizes = _agreed_sizes(shapes)
-        for key, array in arrays.items():
-            _check_numbers(key, array, finite)
-        if "steps" in arrays:
-            _check_steps(self.steps, sizes.get("T", np.inf))
+        check_arrays(arrays, _SHAPES, finite, holds_throws(self))
 
     def __repr__(self) -> str:
         from oche.models.records.summary import described
@@ -172,8 +163,27 @@ class History:
 _SHAPES: dict[str, tuple[str, ...]] = {
     key.name: key.metadata.get("shape", ()) for key in fields(History)
 }
-_DERIVED_SIZES = {"T+1": ("T", 1, 1), "2J": ("J", 2, 0)}
-"""Each is (base, factor, offset), for a size of factor·base + offset."""
+
+
+def varies_by_episode(history: History) -> bool:
+    """Whether each episode has a `du_dpi` of its own, as under a policy that reads the state."""
+    return np.ndim(history.du_dpi) == len(_SHAPES["du_dpi"])
+
+
+def holds_throws(history: History) -> bool:
+    """Whether it logs throws at a target, and not the episodes of some other problem."""
+    if history.context is not None or history.response_scale is not None:
+        return False
+    throw_keys = (history.miss, history.release_time, history.task, history.gain)
+    return any(value is not None for value in throw_keys) and not varies_by_episode(history)
+
+
+def response_spread(response: Array) -> float:
+    """A unit for responses of unknown scale: their standard deviation, or else their size, or 1."""
+    size = float(abs(response).max())
+    if size == 0:
+        return 1.0
+    return size * float(np.std(response / size)) or size  # the division avoids an overflow
 
 
 def by_axis(miss: Array) -> Array:
@@ -236,76 +246,3 @@ def _holds_whole_numbers(array: Array) -> bool:
         return True
     is_exact = abs(array) < _LARGEST_EXACT_INTEGER
     return bool(np.all(is_exact & (array == array.round())))
-
-
-def _check_numbers(key: str, array: Array, finite: bool) -> None:
-    if array.dtype.kind not in "iuf":
-        raise OcheError(f"{key!r} in the history must hold real numbers, not {array.dtype}")
-    if finite and not np.isfinite(array).all():
-        raise OcheError(
-            f"{key!r} in the history holds a value that is not finite (NaN or infinity)"
-            f"{_first_not_finite(key, array)}"
-        )
-    if key in _POSITIVE_KEYS and array.min() <= 0:
-        raise OcheError(f"{key!r} in the history must be above zero")
-
-
-def _check_steps(steps: Integers, most: float) -> None:
-    if steps.dtype.kind != "i" or steps.min() < 1 or steps.max() > most:
-        raise OcheError(f"'steps' in the history must be whole numbers from 1 to T = {most}")
-
-
-def _first_not_finite(key: str, array: Array) -> str:
-    """Say where the first value that is not finite stands, as the end of a message."""
-    indices = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
-    axes = [_AXIS_NAMES.get(symbol, "entry") for symbol in _SHAPES[key]]
-    place = ", ".join(f"{axis} {index}" for axis, index in zip(axes, indices))
-    return f", first at {place} (counting from 0)" if place else ""
-
-
-@lru_cache
-def _agreed_sizes(keys_and_shapes: tuple[tuple[str, tuple[int, ...]], ...]) -> Mapping[str, int]:
-    """The sizes N, T, J and so on. A key whose shape disagrees with them is refused."""
-    shapes = dict(keys_and_shapes)
-    symbols = _shape_symbols(shapes)
-    sizes = _majority_sizes(shapes, symbols)
-    for key, shape in shapes.items():
-        if shape != tuple(sizes.get(symbol) for symbol in symbols[key]):
-            wanted = ", ".join(_with_size(symbol, sizes) for symbol in symbols[key])
-            raise OcheError(f"{key!r} in the history has the shape {shape}, but must be ({wanted})")
-        if 0 in shape and key != "noise_c":
-            raise OcheError(f"{key!r} in the history is empty")
-    return {symbol: int(size) for symbol, size in sizes.items()}
-
-
-def _shape_symbols(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[str, ...]]:
-    """The declared shape of each key, without D if the log is planar."""
-    witness = "dmiss_dx" if "dmiss_dx" in shapes else "miss"
-    if len(shapes.get(witness, ())) == len(_SHAPES[witness]):
-        return _SHAPES
-    return {key: tuple(symbol for symbol in _SHAPES[key] if symbol != "D") for key in shapes}
-
-
-def _majority_sizes(
-    shapes: Mapping[str, tuple[int, ...]], symbols: Mapping[str, tuple[str, ...]]
-) -> dict[str, float]:
-    """Take each size as most of the shapes have it, so that an error blames the odd key out."""
-    votes: dict[str, list[float]] = {}
-    for key, shape in shapes.items():
-        if len(shape) != len(symbols[key]):
-            continue
-        for symbol, size in zip(symbols[key], shape):
-            base, factor, offset = _DERIVED_SIZES.get(symbol, (symbol, 1, 0))
-            votes.setdefault(base, []).append((size - offset) / factor)
-    sizes = {symbol: max(values, key=values.count) for symbol, values in votes.items()}
-    sizes["3"] = 3
-    for symbol, (base, factor, offset) in _DERIVED_SIZES.items():
-        if base in sizes:
-            sizes[symbol] = sizes[base] * factor + offset
-    return sizes
-
-
-def _with_size(symbol: str, sizes: Mapping[str, float]) -> str:
-    if symbol.isdigit() or symbol not in sizes:
-        return symbol
-    return f"{symbol} = {sizes[symbol]:g}"

@@ -10,7 +10,8 @@ import numpy as np
 
 from oche.models.arrays import squared_norm
 from oche.models.errors import OcheError, plural
-from oche.models.records.history import History, by_axis
+from oche.models.records.history import History, by_axis, holds_throws
+from oche.models.records.wording import for_episodes
 
 _PER_THROW_KEYS = (
     "steps",
@@ -19,6 +20,7 @@ _PER_THROW_KEYS = (
     "release_velocity",
     "miss",
     "response",
+    "context",
 )
 _LINE_WIDTH = 100  # characters
 _KEYS_LABEL = "  keys     "
@@ -36,7 +38,8 @@ def by_throw(history: History) -> dict[str, Any]:
         raise OcheError(f"the history has none of the keys {', '.join(_PER_THROW_KEYS)}")
     history.require(*present, finite=False)
     throws = len(getattr(history, present[0]))
-    columns: dict[str, Any] = {"throw": np.arange(throws)}
+    row_name = "throw" if holds_throws(history) else "episode"
+    columns: dict[str, Any] = {row_name: np.arange(throws)}
     names = {
         "release_position": ("x", "y", "z"),
         "release_velocity": ("vx", "vy", "vz"),
@@ -44,7 +47,8 @@ def by_throw(history: History) -> dict[str, Any]:
     }
     for key in present:
         values = by_axis(getattr(history, key))
-        columns.update(zip(names.get(key, [key]), values.T))
+        numbered = [f"{key}_{index}" for index in range(values.shape[1])]
+        columns.update(zip(names.get(key, numbered if key == "context" else [key]), values.T))
     return columns
 
 
@@ -64,8 +68,14 @@ def _aims_at_bin(history: History) -> bool:
 
 def described(history: History) -> str:
     """Describe any history in a few lines. What is missing or malformed is left out."""
-    lines = [f"History{_size_in_words(history)}"]
-    for describe in (_miss_line, _release_line):
+    title = f"History{_size_in_words(history)}"
+    if holds_throws(history):
+        lines = [title]
+        describers = _miss_line, _release_line
+    else:
+        lines = [for_episodes(title)]
+        describers = _response_line, _steps_line
+    for describe in describers:
         with suppress(OcheError), np.errstate(all="ignore"):
             lines.append(describe(history))
     lines.append(_key_lines(history))
@@ -88,6 +98,20 @@ def _size_in_words(history: History) -> str:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {plural(noun, count)}"
+
+
+def _response_line(history: History) -> str:
+    history.require("response")
+    response = history.response
+    return f"  response {response.mean():.4g} on average, standard deviation {response.std():.3g}"
+
+
+def _steps_line(history: History) -> str:
+    history.require("steps")
+    steps = history.steps
+    if steps.min() == steps.max():
+        return f"  steps    {steps.max():,} in every episode"
+    return f"  steps    {steps.min():,} to {steps.max():,}, on average {steps.mean():,.1f}"
 
 
 def _miss_line(history: History) -> str:
