@@ -2,7 +2,8 @@
 
 The policy π holds the knots of a spline for each joint, which is the desired state x*. The PD law
 u = K·(x* − y) acts on the sensed state y, so its feedforward term is K·x*. In open loop K is zero,
-and the spline itself is the torque.
+and the spline itself is the torque. For a robot's own servo K is zero too, and the command is the
+set-point for the end of each step.
 
 Shapes use T time steps, J joints and P parameters.
 """
@@ -50,8 +51,10 @@ def controller_of(physics: Physics) -> Controller:
     control = physics.control
     clock = physics.clock
     times = clock.dt * np.arange(clock.steps, dtype=float)
+    if physics.plant.servo:
+        times += clock.dt
     value, rate = spline_basis(control.knot_count, clock.duration, times)
-    if control.feedback:
+    if control.feedback and not physics.plant.servo:
         proportional = control.kp[:, None] * value[:, None]
         derivative = control.kd[:, None] * rate[:, None]
         weights = proportional + derivative

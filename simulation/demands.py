@@ -33,6 +33,30 @@ def add_holding_torque(physics: Physics, log: Array, steps: Integers) -> None:
         part[TORQUE] += holding * before_release
 
 
+def servo_torque(physics: Physics, q: Array, qd: Array, qdd: Array) -> Array:
+    """Return the torques that a servo needs for motions (times, J, N). No masses need none."""
+    if not physics.chain.has_masses:
+        return np.zeros_like(q)
+    by_state = [values.swapaxes(1, 2).reshape(-1, q.shape[1]) for values in (q, qd, qdd)]
+    torque = physics.chain.inverse_dynamics(*by_state)
+    return torque.reshape(len(q), -1, q.shape[1]).swapaxes(1, 2)
+
+
+def add_servo_torque(physics: Physics, log: Array, steps: Integers) -> None:
+    """Log the torque of each step, by inverse dynamics. A partial step repeats the one before."""
+    if log.shape[1] == 0:
+        return
+    rows_at_once = max(_STATES_AT_ONCE // len(steps), 1)
+    for first in range(0, steps.max(), rows_at_once):
+        part = log[:, first : first + rows_at_once + 1]
+        accelerations = np.diff(part[QD], axis=0) / physics.clock.dt
+        torque = servo_torque(physics, part[Q, :-1], part[QD, :-1], accelerations)
+        rows = first + np.arange(len(torque))
+        part[TORQUE, :-1] = torque * (rows[:, None, None] < steps)
+    throws = np.arange(len(steps))
+    log[TORQUE, steps - 1, :, throws] = log[TORQUE, np.maximum(steps - 2, 0), :, throws]
+
+
 def motor_torque(physics: Physics, log: Array) -> Array:
     """Return the logged torque without that of the stops and of friction: (T + 1, J, N)."""
     chain = physics.chain
@@ -62,7 +86,7 @@ def broken_limits(physics: Physics, log: Array, steps: Integers) -> NDArray[np.b
     too_high = log[Q] > chain.soft_upper[:, None]
     out_of_range = (too_low | too_high) & until_release
     too_fast = abs(log[QD]) > physics.plant.max_speed[:, None]
-    commanded = abs(log[U] + log[NOISE])
+    commanded = 0.0 if physics.plant.servo else abs(log[U] + log[NOISE])
     delivered = abs(motor_torque(physics, log))
     too_strong = np.maximum(commanded, delivered) > chain.effort[:, None]
     return np.array([broken.any(axis=0) for broken in (out_of_range, too_fast, too_strong)])

@@ -1,4 +1,4 @@
-"""All ballistics: the dart's parabola, its miss at the target, and the Jacobian of that miss.
+"""All ballistics: the dart's flight, its miss at the target, and the Jacobian of that miss.
 
 Shapes use N throws, J joints and D axes of the target. Arrays of many throws are kept in Fortran
 order, so that NumPy's inner loops run over the throws, and not over x, y and z.
@@ -13,11 +13,14 @@ from numpy.typing import NDArray
 
 from oche.models.arm.chain import GRAVITY, UP
 from oche.models.arrays import Array, cross
-from oche.models.task.parts import Target
 from oche.models.task.physics import Physics
+from oche.models.task.target import Target
+from oche.simulation.drag import STEPS, drag_step
 
 _HALF_GRAVITY = 0.5 * GRAVITY * UP
 _SHORTEST_DIVISOR = 1e-300  # m: it only prevents a division by zero
+_CORRECTIONS = 2  # to the time of arrival under drag; each squares its error
+_DIFFERENCE = 1e-6  # m or m/s, the step of central differences through a flight under drag
 
 Flags = NDArray[np.bool_]
 
@@ -54,6 +57,17 @@ def parabola(position: Array, velocity: Array, time: Array | float) -> Array:
 def velocity_after(velocity: Array, time: Array | float) -> Array:
     """Return the velocity of darts (..., 3), `time` after they had this one."""
     return velocity - GRAVITY * UP * np.asarray(time)[..., None]
+
+
+def state_after(
+    position: Array, velocity: Array, time: Array | float, drag: Array | float
+) -> tuple[Array, Array]:
+    """Return the position and velocity of darts (..., 3) after `time`, which may be negative."""
+    if not np.any(drag):
+        return parabola(position, velocity, time), velocity_after(velocity, time)
+    for _ in range(STEPS):
+        position, velocity = drag_step(position, velocity, np.asarray(time) / STEPS, drag)
+    return position, velocity
 
 
 def apex_time(velocity: Array) -> Array:
@@ -107,11 +121,18 @@ def landing(target: Target, position: Array, velocity: Array) -> tuple[Array, Fl
     of that plane, its miss is stretched to its whole distance from the aim. The miss is thus
     continuous between darts that arrive and darts that do not.
     """
-    if target.is_bin:
-        time, arrives = _time_to_bin(target, position, velocity)
+    time_left = _time_to_bin if target.is_bin else _time_to_board
+    if np.any(target.drag):
+        # Each step covers a share of the time that a parabola would still need.
+        time = np.zeros(velocity.shape[:-1])
+        for steps_left in (*range(STEPS, 0, -1), *[1] * _CORRECTIONS):
+            remaining, arrives = time_left(target, position, velocity, time)
+            position, velocity = drag_step(position, velocity, remaining / steps_left, target.drag)
+            time = time + remaining / steps_left
+        offset = position - target.aim
     else:
-        time, arrives = _time_to_board(target, position, velocity)
-    offset = parabola(position, velocity, time) - target.aim
+        time, arrives = time_left(target, position, velocity, 0.0)
+        offset = parabola(position, velocity, time) - target.aim
     miss = offset @ target.axes.T
     if not arrives.all():
         stretched = _direction(miss) * _length(offset)
@@ -119,18 +140,23 @@ def landing(target: Target, position: Array, velocity: Array) -> tuple[Array, Fl
     return time, arrives, offset, miss
 
 
-def _time_to_board(target: Target, position: Array, velocity: Array) -> tuple[Array, Flags]:
+def _time_to_board(
+    target: Target, position: Array, velocity: Array, elapsed: Array | float
+) -> tuple[Array, Flags]:
     """A dart is scored in the board's plane, or after the longest flight if that is sooner."""
     distance = target.aim[0] - position[..., 0]
     forward_speed = velocity[..., 0]
-    slowest = distance / longest_flight(target)
-    return distance / np.maximum(forward_speed, slowest), forward_speed >= slowest
+    longest = longest_flight(target) - elapsed
+    arrives = forward_speed * longest >= distance
+    return np.where(arrives, distance / np.where(arrives, forward_speed, 1), longest), arrives
 
 
-def _time_to_bin(target: Target, position: Array, velocity: Array) -> tuple[Array, Flags]:
+def _time_to_bin(
+    target: Target, position: Array, velocity: Array, elapsed: Array | float
+) -> tuple[Array, Flags]:
     """A dart is scored as it falls past the rim's level, or at its highest if it stays below."""
     time, reaches = fall_time(position, velocity, target.aim[2])
-    return np.maximum(time, 0), reaches & (time > 0)
+    return np.maximum(time, -elapsed), reaches & (time > -elapsed)
 
 
 def _length(vectors: Array) -> Array:
@@ -153,6 +179,8 @@ def miss_jacobian(physics: Physics, flight: Flight) -> Array:
     The arrays in between are transposed to (3, 2J, N), which is how they lie in memory.
     """
     target = physics.target
+    if target.drag:
+        return _miss_jacobian_under_drag(target, flight)
     jacobian = flight.jacobian.T
     dvelocity_dq = _dvelocity_dq(flight).T
     by_angle = jacobian + flight.time * dvelocity_dq
@@ -176,6 +204,18 @@ def miss_jacobian(physics: Physics, flight: Flight) -> Array:
         if flight.arrives.all():
             return (target.axes @ doffset_dx.swapaxes(0, 1)).T
         return _dmiss_doffset(target, flight) @ doffset_dx.transpose(2, 0, 1)
+
+
+def _miss_jacobian_under_drag(target: Target, flight: Flight) -> Array:
+    """Such a flight has no closed form, so its part of the Jacobian is by central differences."""
+    state = np.hstack([flight.position, flight.velocity])[:, None]
+    offsets = _DIFFERENCE * np.eye(state.shape[-1])
+    ahead = landing(target, *np.split(state + offsets, 2, axis=-1))[-1]
+    behind = landing(target, *np.split(state - offsets, 2, axis=-1))[-1]
+    by_position, by_velocity = np.split((ahead - behind) / (2 * _DIFFERENCE), 2, axis=1)
+    by_angle = flight.jacobian @ by_position + _dvelocity_dq(flight) @ by_velocity
+    by_speed = flight.jacobian @ by_velocity
+    return np.concatenate([by_angle, by_speed], axis=1).swapaxes(1, 2)
 
 
 def _dvelocity_dq(flight: Flight) -> Array:

@@ -12,8 +12,9 @@ from scipy.optimize import minimize
 
 import oche
 from oche.lab.next_throw import next_throw
-from oche.optimise.constraints import Constraints, Throw
+from oche.optimise.constraints import Constraints
 from oche.optimise.feasible import first_policy, scaled_projection
+from oche.optimise.motions import Throw
 from oche.optimise.projection import least_distance
 from oche.optimise.trust_region import damped_step
 from oche.setup.own_arm import task_for_arm

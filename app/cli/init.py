@@ -23,6 +23,17 @@ _KeepLimits = Annotated[
         "This is the default, except for an unbranched planar arm.",
     ),
 ]
+_Interface = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="What the robot takes: torque, or position for a servo of its own. "
+        "The default is torque, unless the URDF has no masses.",
+    ),
+]
+_Rate = Annotated[
+    float | None, Option(metavar="HZ", help="How often the robot takes a row of its table.")
+]
 _Height = Annotated[
     float | None, Option(metavar="M", help="Make the settings suit a body of this height.")
 ]
@@ -39,6 +50,8 @@ def init(
     urdf: _Urdf = None,
     tip: _Tip = None,
     keep_limits: _KeepLimits = None,
+    interface: _Interface = None,
+    rate: _Rate = None,
     height: _Height = None,
     mass: _Mass = None,
     sex: _Sex = None,
@@ -59,6 +72,8 @@ def init(
         raise OcheError(
             "--keep-limits goes with --urdf; in any other task file, set controller.keep_limits"
         )
+    if urdf is None and options.given(interface=interface, rate=rate):
+        raise OcheError("--interface and --rate describe the robot given with --urdf")
     if urdf is not None and (own_body or preset is not None):
         raise OcheError(
             "--preset, --height, --mass and --sex make an arm, so they do not go with --urdf"
@@ -70,7 +85,7 @@ def init(
     check_writable(file, overwrite=force)
 
     if urdf is not None:
-        task = task_for_arm(urdf, tip, keep_limits)
+        task = task_for_arm(urdf, tip, keep_limits, interface, rate)
         lines = [*describe_choices(task), f"Wrote {file}"]
     elif own_body:
         task = task_for_body(Task.preset(preset or "paper"), sex, height, mass)

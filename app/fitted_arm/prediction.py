@@ -11,7 +11,7 @@ from oche.fitted_arm.observed import Observed, path_of, whole_windows, window_st
 from oche.models.arrays import Array, Singles
 from oche.models.task.physics import Physics
 from oche.simulation.controller import controller_of
-from oche.simulation.engines.batch import QD, Batch, Q
+from oche.simulation.engines.batch import QD, Batch, Q, state_at_release
 from oche.simulation.engines.registry import COMPILED, Logging
 from oche.simulation.flight import fly
 from oche.simulation.noise import release_steps
@@ -103,18 +103,14 @@ class Predictor:
         return log[:, : self.time_steps + 1]
 
     def _ends(self, arm: Physics, log: Array) -> Array:
-        """The angles and the miss of each simulated throw at each observed release time.
-
-        The last step is cut short in the same way as the engine cuts it.
-        """
+        """The angles and the miss of each simulated throw at each observed release time."""
         after = self._release_steps
         before = after - 1
         last_dt = self._last_dt[:, None, None]
-        speed_change = log[QD, after] - log[QD, before]
-        qd = log[QD, before] + last_dt / arm.clock.dt * speed_change
-        q = log[Q, before] + last_dt * qd
-        q = q.swapaxes(1, 2)
-        qd = qd.swapaxes(1, 2)
+        state = state_at_release(
+            log[Q, before], log[QD, before], log[QD, after], last_dt, arm.clock.dt
+        )
+        q, qd = state.swapaxes(2, 3)
         if self.observed.aim_offset is not None:
             aim = arm.target.aim + self.observed.aim_offset
             arm = replace(arm, target=replace(arm.target, aim=aim))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oche.lab.braking import USUAL_STOP, ThrowAndStop, braking_end
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task.physics import Physics
+from oche.optimise.braking import ThrowAndStop, braking_end, usual_stop
 from oche.optimise.constraints import Constraints
 from oche.optimise.feasible import listed
 from oche.optimise.projection import Solver
@@ -38,6 +38,9 @@ def plan_braking(physics: Physics, policy: Array) -> BrakingPlan:
     """Keep the policy, unless `keep_limits` is set and the policy leaves no room to brake."""
     motion = ThrowAndStop(physics, braking_end(physics))
     keep_limits = physics.control.keep_limits
+    if keep_limits and physics.plant.servo:  # whose limits already include the usual stop
+        point = motion.point_of(policy, np.full(physics.chain.joints, usual_stop(physics)))
+        return BrakingPlan(point, *motion.unpacked(point), 0.0, [])
     first_checked_step = 0 if keep_limits else physics.clock.steps
     constraints = Constraints(motion, first_step=first_checked_step)
     point = _with_best_stops(constraints, policy)
@@ -55,7 +58,7 @@ def _with_best_stops(constraints: Constraints, policy: Array) -> Array:
         return float(np.sum(np.maximum(excess, 0) ** 2))
 
     joints = constraints.physics.chain.joints
-    best = np.full(joints, USUAL_STOP)
+    best = np.full(joints, usual_stop(constraints.physics))
     least = violation(best)
     for share in _OTHER_STOPS:
         for joint in range(joints):

@@ -28,6 +28,7 @@ _NEEDED_EVIDENCE = 30.0  # twice the log likelihood ratio, which is about 5.5 st
 _FEWEST_INDEPENDENT = 2.0  # samples that even a smooth residual counts for
 _ROUNDING = 1e-6  # share of a joint's largest command, under which a residual is rounding
 _LEAST_SQUARE = 1e-30  # so that a command of zeros has a logarithm
+_START_DECIMALS = 5  # of a start in s, as finely as it is found
 _ON_STEP = 0.05  # time steps; an offset so near to a whole number of steps is that number
 
 
@@ -38,6 +39,12 @@ def start_time(task: Task, throw: Throw, commands: list[Command]) -> float:
     harmless = max(_HARMLESS_STEPS * dt, _HARMLESS_JITTERS * _stamp_jitter(stamps))
     # Fewer samples than these would fit at any offset.
     commands = [command for command in commands if len(command.times) > task.controller.knots + 2]
+
+    if task.controller.takes_positions and commands:
+        # Such a table may start between two rows, and its set-points show where exactly.
+        start = _best_start(task, commands)
+        if start > 0:
+            return round(start, _START_DECIMALS)
 
     costs_near_zero = _costs(task, commands, np.array([0.0, -harmless, harmless]))
     if costs_near_zero.argmin() == 0:
@@ -152,7 +159,7 @@ def _from_start(throw: Throw, task: Task, start: float) -> Throw:
     for channel, joints in throw.channels.items():
         channels[channel] = []
         for joint, series in enumerate(joints):
-            shifted = series._replace(times=(series.times - start).round(TIME_DECIMALS))
+            shifted = _shifted(series, start)
             if channel == "q":
                 kept = _from_rest(shifted, task.plant.start[joint], power=2)
             elif channel == "qd":
@@ -160,8 +167,17 @@ def _from_start(throw: Throw, task: Task, start: float) -> Throw:
             else:
                 kept = _without_idle_samples(shifted)
             channels[channel].append(kept)
+    whole = {
+        channel: [_without_idle_samples(_shifted(series, start)) for series in joints]
+        for channel, joints in throw.whole.items()
+    }
     duration = round(throw.duration - start, TIME_DECIMALS)
-    return replace(throw, duration=duration, channels=channels)
+    mark = None if throw.mark is None else round(throw.mark - start, TIME_DECIMALS)
+    return replace(throw, duration=duration, channels=channels, mark=mark, whole=whole)
+
+
+def _shifted(series: Series, start: float) -> Series:
+    return series._replace(times=(series.times - start).round(TIME_DECIMALS))
 
 
 def _without_idle_samples(series: Series) -> Series:

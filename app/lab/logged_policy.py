@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oche.lab.samples import Samples, Throw
+from oche.lab.series import Series
 from oche.models.arrays import Array, Integers
 from oche.models.errors import OcheError, warn
 from oche.models.records.history import SAME_POLICY
 from oche.models.task import Task
+from oche.models.task.clock import RELEASE_RANGE
 from oche.simulation.spline import spline_basis
 
 _AT_TORQUE_LIMIT = 1e-4  # a command within this share of the motor's limit is saturated
+_FEWEST_PER_KNOT = 2  # set-points; a joint with fewer different ones hardly moves
 _SINGULAR = 1e-13  # share of the largest eigenvalue, under which a knot counts as undetermined
 _SHARED_MISFIT_RATIO = 2  # of a throw's mean squared residual under a shared policy, to its own
 
@@ -77,11 +80,11 @@ def commands(task: Task, throw: Throw, times: Array, qd: Array) -> list[Command]
     """
     channel = throw.command_channel
     by_joint = []
-    for joint, series in enumerate(throw.channels[channel]):
-        series = series.select(np.unique(series.nearest(times[:-1])))
+    for joint in range(task.chain.joints):
+        series = _command_samples(task, throw, joint, times)
         effort = task.chain.effort[joint]
         was_clipped = np.isclose(abs(series.values).max(), effort, rtol=_AT_TORQUE_LIMIT)
-        if was_clipped:
+        if was_clipped and channel == "u":
             series = series.select(is_unsaturated(series.values, effort))
 
         start = task.plant.start[joint] if task.controller.feedback else 0.0
@@ -99,6 +102,24 @@ def commands(task: Task, throw: Throw, times: Array, qd: Array) -> list[Command]
             command = command._replace(values=feedforward, spline_gain=kp, rate_gain=kd)
         by_joint.append(command)
     return by_joint
+
+
+def _command_samples(task: Task, throw: Throw, joint: int, times: Array) -> Series:
+    channel = throw.command_channel
+    series = throw.channels[channel][joint]
+    clock = task.physics.clock
+    earliest_release = clock.duration - RELEASE_RANGE * clock.jitter - clock.dt
+    if channel == "qset" and throw.duration < earliest_release:
+        # The gripper was commanded earlier than the task knows, and the spline went on after that.
+        series = throw.whole[channel][joint]
+        series = series.select(series.times < clock.duration)
+        times = np.arange(0, clock.duration, clock.dt)
+    if task.controller.takes_positions:
+        # A log that is faster than the robot's table repeats each set-point until the next.
+        is_new = np.diff(series.values, prepend=np.inf) != 0
+        if np.count_nonzero(is_new) > _FEWEST_PER_KNOT * task.controller.knots:
+            series = series.select(is_new)
+    return series.select(np.unique(series.nearest(times[:-1])))
 
 
 def is_unsaturated(torques: Array, effort: float) -> NDArray[np.bool_]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from oche.lab.follow_through import nearest_miss, sample_keys
 from oche.lab.log_start import from_starts, start_time
 from oche.lab.logged_policy import PolicyGroup, commands, is_unsaturated, policies
 from oche.lab.plausibility import check_misses, check_motion
@@ -43,7 +44,8 @@ def history_from_table(table: Any, task: Task) -> History:
     if len(groups) > 1:
         raise _several_policies(samples, task, groups)
     (history,) = histories
-    _warn_of_noisy_speeds(samples)
+    if not task.controller.takes_positions:
+        _warn_of_noisy_speeds(samples)
     _warn_of_sparse_torques(samples, task)
     _warn_of_release_times(samples, task, history.release_time)
     return history
@@ -81,7 +83,9 @@ def _histories(samples: Samples, task: Task) -> tuple[list[History], list[Policy
 
     release_q = np.array([motion.q[-1] for motion in motions])
     release_qd = np.array([motion.qd[-1] for motion in motions])
-    check_misses(samples, fly(longer_task.physics, release_q, release_qd).miss)
+    at_release = fly(longer_task.physics, release_q, release_qd).miss
+    nearest = [nearest_miss(task, *pair) for pair in zip(samples.throws, at_release)]
+    check_misses(samples, np.array(nearest))
 
     by_throw = [
         commands(longer_task, throw, motion.times, motion.qd)
@@ -163,6 +167,7 @@ def _history(task: Task, policy: Array, throws: list[Throw], motions: list[_Moti
         response=-squared_norm(miss),
         dmiss_dx=squeeze_axis(miss_jacobian(task.physics, flight)),
         **history_keys_of(task),
+        **sample_keys(task, throws),
         **optional,
     )
 
@@ -259,5 +264,5 @@ def _warn_of_release_times(samples: Samples, task: Task, times: Array) -> None:
         warn(
             f"the releases in {samples.table.source} come after {1000 * times.mean():.1f} ± "
             f"{1000 * times.std():.1f} ms, but those of the task after {1000 * expected:g} ± "
-            f"{1000 * jitter:g} ms; check noise.release, and allow for the gripper's delay"
+            f"{1000 * jitter:g} ms; check noise.release and arm.gripper_delay"
         )

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oche.lab.braking import (
+from oche.lab.braking_room import plan_braking
+from oche.models.arrays import Array
+from oche.models.errors import OcheError
+from oche.models.task.clock import steps_until
+from oche.models.task.physics import Physics
+from oche.optimise.braking import (
     ThrowAndStop,
     braking_end,
     braking_start,
@@ -13,11 +18,6 @@ from oche.lab.braking import (
     set_points,
     time_of_rest,
 )
-from oche.lab.braking_room import plan_braking
-from oche.models.arrays import Array
-from oche.models.errors import OcheError
-from oche.models.task.clock import steps_until
-from oche.models.task.physics import Physics
 from oche.optimise.constraints import Constraints, violations
 from oche.optimise.feasible import first_policy, listed
 from oche.optimise.limits.limit import Band, Trajectories
@@ -27,6 +27,7 @@ from oche.simulation.release import release_states
 
 _ROOM_USED = 0.7  # share of the way to the end of a joint's range that braking in open loop uses
 _STOP_SHARES = 1.0, 0.6, 0.35, 0.2, 0.1, 0.05  # of such stop times: shorter ones sweep less room
+_FEWEST_STEPS_TO_SHORTEN = 2  # before the command; with fewer, a step would shrink too much
 _DECIMALS = 9  # of a cell
 
 
@@ -57,7 +58,9 @@ def next_throw(physics: Physics, policy: Array) -> NextThrow:
     keep_limits = physics.control.keep_limits
     if keep_limits:
         policy = first_policy(physics, policy)
-    if physics.control.feedback:
+    if physics.plant.servo:
+        commands = _for_servo(physics, policy)
+    elif physics.control.feedback:
         commands = _with_feedback(physics, policy)
     else:
         commands = _in_open_loop(physics, policy)
@@ -78,6 +81,17 @@ def next_throw(physics: Physics, policy: Array) -> NextThrow:
     return NextThrow(commands.policy, commands.added_cost, _rows(physics, commands), warnings)
 
 
+def _for_servo(physics: Physics, policy: Array) -> _Commands:
+    """Give set-points until they are at rest. The servo then settles on the last of them."""
+    plan = plan_braking(physics, policy)
+    times = _row_times(physics, braking_end(physics))
+    angles, speeds = set_points(physics, plan.policy, plan.stop_times, np.maximum(times, 0))
+    last_needed = (times <= braking_start(physics)) | speeds.any(axis=1)
+    rows = slice(np.flatnonzero(last_needed).max() + 2)
+    channels = {"qset": angles[rows], "qdset": speeds[rows]}
+    return _Commands(plan.policy, 0.0, times[rows], channels, plan.broken_limits, [])
+
+
 def _with_feedback(physics: Physics, policy: Array) -> _Commands:
     """Give set-points throughout, until the model's arm has come to rest."""
     plan = plan_braking(physics, policy)
@@ -94,7 +108,7 @@ def _with_feedback(physics: Physics, policy: Array) -> _Commands:
             "in the model, the arm still sways long after its set-points stop; raise controller.kd"
         )
     times = _row_times(physics, end)
-    angles, speeds = set_points(physics, plan.policy, plan.stop_times, times)
+    angles, speeds = set_points(physics, plan.policy, plan.stop_times, np.maximum(times, 0))
     channels = {"qset": angles, "qdset": speeds}
     return _Commands(plan.policy, plan.added_cost, times, channels, broken, warnings)
 
@@ -104,7 +118,7 @@ def _in_open_loop(physics: Physics, policy: Array) -> _Commands:
     start = braking_start(physics)
     times = _row_times(physics, braking_end(physics))
     state = release_states(physics, policy, np.array([start]), COMPILED)[:, 0]
-    torques, _ = desired(physics, policy, times)
+    torques, _ = desired(physics, policy, np.maximum(times, 0))
     is_braking = times > start
 
     def broken_limits(stop_times: Array) -> list[str]:
@@ -152,21 +166,29 @@ def _followed_exactly(physics: Physics, times: Array, angles: Array, speeds: Arr
     )
 
 
-def _release_row(physics: Physics) -> int:
-    return int(steps_until(physics.clock.duration, physics.clock.dt))
-
-
 def _row_times(physics: Physics, end: float) -> Array:
-    """Space the rows by the task's step, or by so much less that the release falls on a row."""
-    duration = physics.clock.duration
-    release_row = _release_row(physics)
-    last_row = np.ceil(end / duration * release_row)
-    return np.arange(last_row + 1) * duration / release_row
+    """The times of the rows on the spline's clock. One of them is that of the gripper's command.
+
+    Without a `controller.rate`, the task's step is shortened so that another falls on the spline's
+    start. With one, or if the gripper is commanded before the start, the first row may be earlier.
+    """
+    clock = physics.clock
+    command = clock.gripper_command
+    if clock.rate:
+        spacing = 1 / clock.rate
+    elif command > _FEWEST_STEPS_TO_SHORTEN * clock.dt:
+        spacing = command / steps_until(command, clock.dt)
+    else:
+        spacing = clock.dt
+    rows_before = steps_until(command, spacing)
+    rows_after = steps_until(end - command, spacing)
+    return command + spacing * np.arange(-rows_before, rows_after + 1)
 
 
 def _rows(physics: Physics, commands: _Commands) -> list[dict[str, str]]:
-    is_release = np.arange(len(commands.times)) == _release_row(physics)
-    columns = {"time": commands.times, "release": is_release}
+    times = commands.times
+    is_release = np.arange(len(times)) == abs(times - physics.clock.gripper_command).argmin()
+    columns = {"time": times - times[0], "release": is_release}
     for channel, values in commands.channels.items():
         for joint, column in zip(physics.joint_names, values.T):
             columns[f"{channel}_{joint}"] = column

@@ -15,6 +15,7 @@ _DEGREE = np.pi / 180
 _TURN = 2 * np.pi
 
 _START_TOLERANCE = 0.1  # rad from arm.start
+_SERVO_SAG = 0.15  # rad, added for the angle of a servo, which may give way to its load
 _START_SENSOR_ERRORS = 6  # standard deviations of the angle sensor, added to that tolerance
 _LARGEST_ANGLE = 4 * _TURN  # or one turn beyond the joint's range, if that is less
 
@@ -80,6 +81,8 @@ def _check_angle(table: Table, task: Task, throw: Throw, channel: str, joint: in
     first = float(angle.linear(np.zeros(1))[0])
     start = task.plant.start[joint]
     tolerance = _START_TOLERANCE + _START_SENSOR_ERRORS * task.disturbance.angle_sensor[joint]
+    if task.controller.takes_positions and channel == "q":
+        tolerance += _SERVO_SAG
     starts_elsewhere = abs(first - start) > tolerance
     fits_as_degrees = abs(first * _DEGREE - start) < min(tolerance, abs(start) / 2)
 

@@ -23,6 +23,7 @@ ANGLE_CHANNELS = "q", "qset"
 _STATE_CHANNELS = "q", "qd"
 _CHANNEL_UNITS = {"q": "rad", "qd": "rad/s", "u": "N·m", "qset": "rad", "tau": "N·m"}
 _TRUTH_VALUES = {"true": 1, "yes": 1, "false": 0, "no": 0}
+_LONGEST_FOLLOW_THROUGH = 0.4  # s after the release; no gripper is so much slower than its guess
 _COLUMNS_SHOWN = 12  # at most, in a message
 _CHARACTERS_SHOWN = 40  # of a cell, in a message
 
@@ -37,6 +38,10 @@ class Throw:
     """A series for each joint, in each channel that is used."""
     miss: Array
     miss_row: int
+    mark: float | None
+    """The time of its first 1 in the column `release`, if the table has that column."""
+    whole: dict[str, list[Series]]
+    """The angles and any set-points, which go on for a while after the release."""
 
     @property
     def command_channel(self) -> str:
@@ -89,7 +94,13 @@ def read_samples(source: Any, task: Task) -> Samples:
             ]
             for channel, channel_columns in channels.items()
         }
-        throw = Throw(name, duration, series, miss, miss_rows[-1])
+        end = duration + _LONGEST_FOLLOW_THROUGH
+        whole = {
+            channel: [rows.whole_series(column, clock, end) for column in channels[channel]]
+            for channel in ANGLE_CHANNELS
+            if channel in channels
+        }
+        throw = Throw(name, duration, series, miss, miss_rows[-1], clock.mark, whole)
         _check_lost_values(table, throw, channels)
         throws.append(throw)
     return Samples(table, throws, misses)
@@ -136,6 +147,10 @@ def _used_channels(table: Table, task: Task) -> list[str]:
         raise OcheError(
             f"{table.source} lacks the task's joints, the columns {wanted}; it has {found}"
         )
+    if task.controller.takes_positions:
+        if "qset" not in present:
+            raise OcheError(f"{table.source} lacks the commands: set-points as qset_JOINT")
+        return ["q", "qset", "qd"] if "qd" in present else ["q", "qset"]
     if present.isdisjoint({"u", "qset"}):
         raise OcheError(
             f"{table.source} lacks the commands: torques as u_JOINT, or set-points as qset_JOINT"

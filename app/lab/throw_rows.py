@@ -36,11 +36,17 @@ _LONGEST_IN_OTHER_UNIT = 10
 
 
 class RowClock(NamedTuple):
-    """The rows of a throw that hold samples, in order of time and up to its release."""
+    """The rows of a throw that hold samples, in order of time."""
 
     rows: Integers
     times: Array
     """In s from the first of those rows."""
+    mark: float | None
+    """The time of the first 1 in the column `release`, if the table has that column."""
+
+    def until(self, time: float) -> "RowClock":
+        kept = self.times <= time
+        return self._replace(rows=self.rows[kept], times=self.times[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,42 +87,52 @@ class ThrowRows:
         if len(untimed):
             raise self.table.error("time", untimed[0], "a number is missing")
 
-        if is_release is not None:
-            marked = rows[is_release[rows]]
-            if not len(marked):
-                problem = f"no row of {self.name} is marked 1, where the dart leaves"
-                raise self.table.error("release", self.rows[-1], problem)
-            rows = rows[times[rows] <= times[marked].min()]
         rows = rows[np.argsort(times[rows], kind="stable")]
-        elapsed = times[rows] - times[rows[0]]
-        return RowClock(rows, elapsed.round(TIME_DECIMALS))
+        elapsed = (times[rows] - times[rows[0]]).round(TIME_DECIMALS)
+        if is_release is None:
+            return RowClock(rows, elapsed, None)
+        if not is_release[rows].any():
+            problem = (
+                f"no row of {self.name} is marked 1, where the dart leaves or the gripper is "
+                "commanded"
+            )
+            raise self.table.error("release", self.rows[-1], problem)
+        return RowClock(rows, elapsed, float(elapsed[is_release[rows].argmax()]))
 
     def duration(self, clock: RowClock, angle_columns: Sequence[str], task: Task) -> float:
-        """The time of the release, which is at the mark, or else at the last angle."""
-        release = len(clock.rows) - 1
-        with_angles = np.flatnonzero(self._has_sample(angle_columns, clock.rows))
-        if "release" not in self.table and with_angles.size:
-            release = int(with_angles[-1])
-        duration = float(clock.times[release])
+        """The time of the release, the gripper's delay after the mark, or else the last angle."""
+        with_angles = clock.times[self._has_sample(angle_columns, clock.rows)]
+        last_angle = float(with_angles[-1] if with_angles.size else clock.times[-1])
+        duration = last_angle
+        if clock.mark is not None:
+            duration = round(clock.mark + task.arm.gripper_delay, TIME_DECIMALS)
 
         expected = task.controller.duration
         tolerance = max(RELEASE_RANGE * task.noise.release + task.controller.dt, expected / 2)
-        if duration > 0 and abs(duration - expected) <= tolerance:
-            return duration
-        raise self._wrong_duration(clock, release, expected)
+        if duration <= 0 or abs(duration - expected) > tolerance:
+            raise self._wrong_duration(clock.until(max(duration, 0)), duration, expected)
+        missing = duration - last_angle
+        if task.arm.gripper_delay > 0 and missing > _GAP_AT_ENDS * np.median(np.diff(clock.times)):
+            problem = (
+                f"{self.name} ends {1000 * missing:.3g} ms before the dart leaves, by the task's "
+                "arm.gripper_delay; log the angles through the braking"
+            )
+            raise self.table.error("time", clock.rows[-1], problem)
+        return duration
 
     def series(self, column: str, clock: RowClock, duration: float, is_state: bool) -> Series:
         """Take a column's samples without empty cells and repeated rows, and check it for gaps.
 
         `is_state` says that it holds angles or speeds, and not commands.
         """
-        series = Series(clock.times, self.numbers[column][clock.rows], clock.rows)
+        series = self._filled(column, clock)
         # A command at the moment of release acts on nothing.
-        is_in_time = series.times <= duration if is_state else series.times < duration
-        series = series.select(is_in_time & ~np.isnan(series.values))
-        series = self._without_repeats(series, duration)
+        count = int(np.searchsorted(series.times, duration, "right" if is_state else "left"))
+        if is_state and clock.mark not in (None, duration) and duration not in series.times:
+            count += 1  # so that the state at the release is interpolated
+        series = self._without_repeats(series.select(slice(count)), duration)
 
-        last_row = clock.rows[-1]
+        last_row = clock.until(duration).rows[-1]
         count = len(series.times)
         if count < _FEWEST_SAMPLES:
             problem = f"{self.name} has {count} samples, but needs at least {_FEWEST_SAMPLES}"
@@ -134,6 +150,15 @@ class ThrowRows:
             )
             raise self.table.error(column, row, problem)
         return series
+
+    def whole_series(self, column: str, clock: RowClock, until: float) -> Series:
+        """Take a column's samples up to a time, unchecked. Of those at one time, the last stays."""
+        series = self._filled(column, clock.until(until))
+        return series.select(np.diff(series.times, append=np.inf) > 0)
+
+    def _filled(self, column: str, clock: RowClock) -> Series:
+        series = Series(clock.times, self.numbers[column][clock.rows], clock.rows)
+        return series.select(~np.isnan(series.values))
 
     def _has_sample(self, columns: Sequence[str], rows: Integers) -> NDArray[np.bool_]:
         is_empty = np.isnan([self.numbers[column][rows] for column in columns])
@@ -155,10 +180,9 @@ class ThrowRows:
             raise self.table.error("time", clashing[0], problem)
         return series.select(np.diff(series.times, append=np.inf) > 0)
 
-    def _wrong_duration(self, clock: RowClock, release: int, expected: float) -> OcheError:
+    def _wrong_duration(self, clock: RowClock, duration: float, expected: float) -> OcheError:
         """Name the likeliest cause: another unit, a gap, or rows that are not of the throw."""
-        duration = float(clock.times[release])
-        row = clock.rows[release]
+        row = clock.rows[-1]
         for symbol, word, seconds in _TIME_UNITS:
             share = duration * seconds / expected
             fits = _SHORTEST_IN_OTHER_UNIT < share < _LONGEST_IN_OTHER_UNIT

@@ -7,8 +7,10 @@ import numpy as np
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task.physics import Physics
-from oche.optimise.constraints import Constraints, Throw
+from oche.optimise.braking import ThrowAndUsualStop
+from oche.optimise.constraints import Constraints
 from oche.optimise.limits.joints import range_name
+from oche.optimise.motions import Throw
 from oche.optimise.projection import Solver
 from oche.optimise.trust_region import Projection
 
@@ -20,7 +22,8 @@ _RIDGE = 1e-12  # of a metric's trace, added so that it has a Cholesky factor
 
 @lru_cache(maxsize=2)
 def throw_constraints(physics: Physics) -> Constraints:
-    return Constraints(Throw(physics))
+    """The limits up to the latest release. A servo is cheap to simulate, so its braking counts."""
+    return Constraints(ThrowAndUsualStop(physics) if physics.plant.servo else Throw(physics))
 
 
 def projection_onto_limits(physics: Physics) -> Projection:
@@ -61,6 +64,8 @@ def first_policy(physics: Physics, policy: Array) -> Array:
     broken = min(closest, key=lambda local: local.worst).violations()
     _check_room_at_start(physics, broken)
     remedy = "stiffer gains" if physics.control.feedback else "controller.feedback = true"
+    if physics.plant.servo:
+        remedy = "a URDF with the true limits"
     raise OcheError(
         f"controller.keep_limits: no policy was found that keeps {listed(broken)}, given the arm's "
         f"weight and a margin for its noise. Try less noise, {remedy}, or another arm.start"

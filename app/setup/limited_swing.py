@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from oche.models.arm.chain import UP, Chain
-from oche.models.arrays import Array, rounded
+from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn
 from oche.models.task import Task
-from oche.models.task.parts import NOISE_STEP
-from oche.models.task.stability import effective_inertia, safe_stops, stability_ratio
-from oche.optimise.feasible import first_policy
 from oche.optimise.limits.clearance import SHORTEST_THROW
+from oche.setup.plan_settings import task_for_plan
 from oche.setup.planning import Planner
-from oche.setup.swing_model import JITTER, Plan
+from oche.setup.swing_model import SHORTEST_DURATION, Plan
 
 # The arm's mount and its target.
 _LOW_SHOULDER = 0.05  # arm lengths above the floor; a lower shoulder is put on a stand
@@ -33,30 +31,14 @@ _REACH_POSES = 4000  # sampled to find the reach
 _SHORTEST_FLIGHT = 1.1 * SHORTEST_THROW  # m, with a margin over what `keep_limits` demands
 _RIM_TOLERANCE = 0.01  # m, by which a release may be below the rim
 
-# Shares of the planned speed, since a first throw on a real arm should fall short.
-_FIRST_SPEED = {"bin": 0.8, "dartboard": 0.93}
-
-# The noise.
-_JITTER_SHARE = 0.05  # of a short throw's duration, as in the paper
-_SPEED_NOISE = 0.01  # of a joint's top speed: the deviation that the torque noise causes
-_MOST_NOISE = 0.02  # of a motor's limit
-
-# The time step and the gains.
-_STEPS = 120  # time steps up to the mean release
-_DAMPING_STABILITY_RATIO = 0.45  # the most that the joints' own damping may cause
-_TOTAL_STABILITY_RATIO = 0.65  # the most with the gains and the stops too
-_BANDWIDTH = 14.0  # the controller's natural frequency, in rad per duration of the throw
-_DAMPING_RATIO = 0.8
-_FRICTION_ERROR = 0.03  # rad, by which friction may hold a joint back
-_SOFTENING = 0.8  # the factor on a gain that is too high for the time step
-_MOST_SOFTENINGS = 200
+_SHORTEST_SERVO_THROW = 0.4  # s, since a servo may trail its set-point by half of that
 
 # Limits that makers write without measuring.
 _PLACEHOLDER_SPEED = 5  # rad/s; a whole number from here up, at every joint
 _PLACEHOLDER_TORQUE = 4  # times the largest torque of gravity, at every joint
 
 
-def task_within_limits(chain: Chain, arm: dict[str, Any]) -> Task:
+def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Task:
     """A task with a dartboard if the arm can easily throw so far, and otherwise with a bin.
 
     `chain` has its root on the floor, and `arm` holds the settings that select it.
@@ -68,11 +50,11 @@ def task_within_limits(chain: Chain, arm: dict[str, Any]) -> Task:
         base_height = round(max(_RAISED_SHOULDER * chain.length - shoulder_z, 0.0), 3)
     rim = round(base_height + min(shoulder_z, _RIM_HEIGHT * chain.length), 3)
 
-    planner = _planner(chain, base_height)
+    planner = _planner(chain, base_height, interface)
     farthest = planner.farthest(_target_y(chain), rim)
     _, landing = planner.flight(farthest, rim)
     span = landing[0] - shoulder_x
-    task = _dartboard_task(chain, arm, farthest, span)
+    task = _dartboard_task(chain, arm, interface, farthest, span)
     if task is not None:
         return task
 
@@ -85,11 +67,12 @@ def task_within_limits(chain: Chain, arm: dict[str, Any]) -> Task:
     if plan is None:
         plan, distance, lateral = _throw_to_any_side(chain, planner, rim)
     target = {"kind": "bin", "distance": distance, "height": rim, "lateral": lateral}
-    return _task_for_plan(chain, arm | {"base_height": base_height}, target, plan)
+    return task_for_plan(chain, arm | {"base_height": base_height}, interface, target, plan)
 
 
-def _planner(chain: Chain, base_height: float) -> Planner:
-    return Planner(replace(chain, points=chain.points + base_height * UP))
+def _planner(chain: Chain, base_height: float, interface: str) -> Planner:
+    shortest = _SHORTEST_SERVO_THROW if interface == "position" else SHORTEST_DURATION
+    return Planner(replace(chain, points=chain.points + base_height * UP), shortest)
 
 
 def _lateral(chain: Chain) -> float | None:
@@ -104,7 +87,9 @@ def _target_y(chain: Chain) -> float:
     return chain.points[-1, 1] if lateral is None else lateral
 
 
-def _dartboard_task(chain: Chain, arm: dict[str, Any], farthest: Plan, span: float) -> Task | None:
+def _dartboard_task(
+    chain: Chain, arm: dict[str, Any], interface: str, farthest: Plan, span: float
+) -> Task | None:
     """The regulation board for an arm as high as a person's, or None if it cannot hit that.
 
     `span` is how far from the shoulder its `farthest` throw lands.
@@ -116,11 +101,11 @@ def _dartboard_task(chain: Chain, arm: dict[str, Any], farthest: Plan, span: flo
     base_height = round(max(human.arm.base_height - shoulder_z, 0.0), 3)
     distance = round(shoulder_x + max(human.board.distance, _NEAREST_BOARD * chain.length), 3)
     aim = np.array([distance, _target_y(chain), human.board.height])
-    plan = _planner(chain, base_height).towards(aim, farthest)
+    plan = _planner(chain, base_height, interface).towards(aim, farthest)
     if plan is None:
         return None
     target = {"kind": "dartboard", "distance": aim[0], "height": aim[2], "lateral": _lateral(chain)}
-    return _task_for_plan(chain, arm | {"base_height": base_height}, target, plan)
+    return task_for_plan(chain, arm | {"base_height": base_height}, interface, target, plan)
 
 
 def _bin_distance(chain: Chain, span: float) -> float:
@@ -175,112 +160,5 @@ def _warn_of_placeholders(chain: Chain) -> None:
         )
     torque = chain.effort[0]
     gravity = abs(chain.gravity_torque(chain.sample_poses())).max()
-    if all_alike(chain.effort) and _PLACEHOLDER_TORQUE * gravity < torque < np.inf:
+    if all_alike(chain.effort) and 0 < _PLACEHOLDER_TORQUE * gravity < torque < np.inf:
         warn(f"every joint has a torque limit of {torque:g} N·m, which looks like a placeholder")
-
-
-def _task_for_plan(chain: Chain, arm: dict[str, Any], target: dict[str, Any], plan: Plan) -> Task:
-    """The task whose first policy follows the plan a little slower, and keeps every limit."""
-    dt, damping = _time_step_and_damping(chain, plan.duration)
-    if (damping < chain.damping).any():
-        chain = replace(chain, damping=damping)
-        arm = arm | {"damping": damping}
-    if np.isfinite(chain.max_speed).all():
-        arm = arm | {"max_speed": chain.max_speed}
-    kp, kd, stops = _gains(chain, plan, dt)
-    start = np.clip(plan.start.round(3), chain.soft_lower, chain.soft_upper) + 0.0
-    knots = start[:, None] + _FIRST_SPEED[target["kind"]] * plan.travel_to_knots()
-    task = Task(
-        arm={
-            **arm,
-            "start": start,
-            "stops": stops,
-            "friction": abs(chain.friction),
-            "cancel_gravity": True,
-        },
-        controller={
-            "kp": kp,
-            "kd": kd,
-            "duration": plan.duration,
-            "dt": dt,
-            "initial_policy": knots.round(3),
-            "keep_limits": True,
-        },
-        noise={
-            "additive": rounded(_additive_noise(chain, plan, kd, dt)),
-            "release": min(JITTER, rounded(_JITTER_SHARE * plan.duration)),
-        },
-        board=target,
-    )
-    feasible = first_policy(task.physics, task.initial_policy)
-    return task.replace(controller={"initial_policy": feasible.round(5) + 0.0})
-
-
-def _additive_noise(chain: Chain, plan: Plan, kd: Array, dt: float) -> Array:
-    """The torque noise that shakes each joint by a set share of its top speed.
-
-    White torque noise σ gives an inertia I with damping b the speed variance σ²·Δ / (2·b·I), where
-    Δ is `NOISE_STEP`.
-    """
-    top_speed = np.minimum(chain.max_speed, 2 * abs(plan.speed).max())
-    torque_per_speed = np.sqrt(2 * (kd + chain.damping) * effective_inertia(chain) / NOISE_STEP)
-    most = _MOST_NOISE * chain.effort * np.sqrt(dt / NOISE_STEP)
-    return np.minimum(_SPEED_NOISE * top_speed * torque_per_speed, most)
-
-
-def _time_step_and_damping(chain: Chain, duration: float) -> tuple[float, Array]:
-    """Choose a time step, and lower any damping that would be unstable with it.
-
-    Makers often give a wrist of a few grams the damping of the shoulder. The time step is halved
-    once for such a joint, and after that its damping is.
-    """
-    usual_dt = float(rounded(duration / _STEPS, 1))
-    dt = usual_dt
-    damping = chain.damping.copy()
-    no_stiffness = np.zeros(chain.joints)
-    while True:
-        ratio, joint = stability_ratio(chain, no_stiffness, damping, dt)
-        if not ratio > _DAMPING_STABILITY_RATIO:
-            break
-        if dt == usual_dt:
-            dt /= 2
-        else:
-            damping[joint] /= 2
-    for name, stated, kept, inertia in zip(
-        chain.names, chain.damping, damping, effective_inertia(chain)
-    ):
-        if kept < stated:
-            warn(
-                f"joint {name!r} is so light that its damping of {stated:g} needs time steps under "
-                f"{1000 * inertia / stated:.2g} ms; arm.damping lowers it to {kept:.3g}"
-            )
-    return dt, damping
-
-
-def _gains(chain: Chain, plan: Plan, dt: float) -> tuple[Array, Array, Array]:
-    """Choose kp, kd and the stiffness of the stops.
-
-    The gains are stiff and nearly critically damped, as a robot's firmware is. They are softer at
-    a joint that would be unstable with this time step.
-    """
-    frequency = _BANDWIDTH / plan.duration
-    inertia_at_release = np.diag(chain.mass_matrix(plan.release))
-    inertia_at_start = np.diag(chain.mass_matrix(plan.start))
-    inertia = np.maximum(inertia_at_release, inertia_at_start)
-    # Even a light joint must overcome its damping and friction.
-    least_kp = 2 * frequency * chain.damping + abs(chain.friction) / _FRICTION_ERROR
-    kp = np.maximum(inertia * frequency**2, least_kp)
-    kd = 2 * _DAMPING_RATIO * inertia * frequency
-    stops = safe_stops(chain, dt)
-    for _ in range(_MOST_SOFTENINGS):
-        ratio, _ = stability_ratio(chain, kp + stops, kd + chain.damping, dt)
-        if ratio < _TOTAL_STABILITY_RATIO:
-            break
-        _, joint = stability_ratio(chain, kp, kd, dt)
-        if dt * kp[joint] > 0.5 * kd[joint]:
-            kp[joint] *= _SOFTENING
-        else:
-            kd[joint] *= _SOFTENING
-        well_damped_kp = max(2 * frequency * kd[joint], least_kp[joint])
-        kp[joint] = min(kp[joint], well_damped_kp)
-    return rounded(kp), rounded(kd), rounded(stops)

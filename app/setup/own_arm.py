@@ -13,7 +13,7 @@ from oche.models.errors import OcheError, warn
 from oche.models.records.files import read_text
 from oche.models.sizes import MAX_URDF_BYTES
 from oche.models.task import Task
-from oche.models.task.settings import DEGREES
+from oche.models.task.settings import DEGREES, ControllerSettings, validated
 from oche.setup.free_swing import task_ignoring_limits
 from oche.setup.limited_swing import task_within_limits
 from oche.setup.tip import likely_selection
@@ -24,25 +24,47 @@ _ON_AXIS = 1e-6  # m; a tip this near to a joint's axis is not moved by that joi
 _LIKELY_DEGREES = (15, 360)  # joint limits that are usual in degrees, and absurd in radians
 
 
-def task_for_arm(urdf: Path, tip: str | None = None, keep_limits: bool | None = None) -> Task:
+def task_for_arm(
+    urdf: Path,
+    tip: str | None = None,
+    keep_limits: bool | None = None,
+    interface: str | None = None,
+    rate: float | None = None,
+) -> Task:
     """Choose the throwing joints, a target, gains, noise and a first policy for this arm.
 
     By default the task keeps the URDF's limits, unless the arm is an unbranched planar chain of
-    revolute joints, like the paper's.
+    revolute joints, like the paper's. By default it takes torques, unless the URDF has no masses.
     """
+    asked: dict[str, Any] = {"interface": interface or "torque"}
+    if rate is not None:
+        asked["rate"] = rate
+    controller = validated(ControllerSettings, "controller", asked)
     text = read_text(urdf, MAX_URDF_BYTES)
     try:
         robot = parse_urdf(text)
         selection = likely_selection(robot, tip)
-        chain, _ = serial_chain(robot, selection)
+        chain, _ = serial_chain(robot, selection, needs_masses=False)
+        takes_positions = controller.takes_positions if interface else not chain.has_masses
+        if not takes_positions:
+            chain, _ = serial_chain(robot, selection)
         _check_plausible(chain)
         arm: dict[str, Any] = {"urdf": urdf.absolute(), "tip": chain.tip}
         if selection.held:
             arm["joints"] = chain.names
             arm["hold"] = _held_positions(robot, selection)
-        if keep_limits is None:
-            keep_limits = not chain.planar or bool(selection.held)
-        return task_within_limits(chain, arm) if keep_limits else task_ignoring_limits(chain, arm)
+        if takes_positions:
+            if keep_limits is False:
+                raise OcheError(
+                    "an arm that takes positions has no throw without its limits; leave out "
+                    "--no-keep-limits"
+                )
+            task = task_within_limits(chain, arm, "position")
+        elif keep_limits or (keep_limits is None and (selection.held or not chain.planar)):
+            task = task_within_limits(chain, arm, "torque")
+        else:
+            task = task_ignoring_limits(chain, arm)
+        return task.replace(controller={"rate": rate}) if rate else task
     except OcheError as error:
         raise OcheError(f"{urdf}: {error}") from None
 
@@ -58,8 +80,12 @@ def describe_choices(task: Task) -> list[str]:
         limits = "within the URDF's limits"
     else:
         limits = "with no regard to speed limits"
+    commands = "set-points for a servo of its own" if task.plant.servo else "torques by a PD law"
+    if task.controller.rate:
+        commands += f", at {task.controller.rate:g} Hz"
     return [
         *lines,
+        f"Takes        {commands}",
         f"Tip          {task.chain.tip}; --tip chooses another link",
         f"Target       a {board.kind} {board.distance:g} m ahead and {board.height:g} m high",
         f"Throw        {task.controller.duration:g} s, {limits}",

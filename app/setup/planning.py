@@ -54,9 +54,9 @@ _Goal = Callable[[Outcome], _Terms]
 class Planner:
     """Plans throws within the limits of one arm, whose chain stands on the floor at z = 0."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, shortest_duration: float) -> None:
         self._chain = chain
-        self._model = SwingModel(chain)
+        self._model = SwingModel(chain, shortest_duration)
 
     def farthest(self, y: float | None, height: float) -> Plan:
         """The throw that comes down to `height` farthest ahead, on the line at `y`.

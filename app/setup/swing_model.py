@@ -25,7 +25,7 @@ _TORQUE_SHARE = 0.45
 _RANGE_MARGIN = 0.08  # rad
 _LEAST_HEIGHT = 1.3 * FLOOR_CLEARANCE  # arm lengths above the floor
 _LONGEST_TRAVEL = 1.3  # rad
-_SHORTEST_DURATION = 0.15  # s
+SHORTEST_DURATION = 0.15  # s
 _LONGEST_DURATION = 0.8  # s
 _FASTEST = 25.0  # rad/s, where the URDF sets no limit
 _STRONGEST = 1e6  # N·m, where the URDF sets no limit
@@ -84,8 +84,9 @@ class Outcome(NamedTuple):
 class SwingModel:
     """The swings of one arm, whose chain stands on the floor at z = 0."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, shortest_duration: float) -> None:
         self._chain = chain
+        self._shortest_duration = shortest_duration
         self._top_speed = _SPEED_SHARE * np.minimum(chain.max_speed, _FASTEST)
         margin = np.minimum(_RANGE_MARGIN, (chain.soft_upper - chain.soft_lower) / 4)
         self._middle = np.clip(0.0, chain.soft_lower + 2 * margin, chain.soft_upper - 2 * margin)
@@ -100,7 +101,7 @@ class SwingModel:
         """The least and the greatest value of each unknown."""
         angles = list(zip(self._lower, self._upper))
         speed_shares = [(-1, 1)] * self._chain.joints
-        return [*angles, *speed_shares, (_SHORTEST_DURATION, _LONGEST_DURATION)]
+        return [*angles, *speed_shares, (self._shortest_duration, _LONGEST_DURATION)]
 
     def plan(self, unknowns: Array) -> Plan:
         release, speed_shares = unknowns[:-1].reshape(2, -1)
@@ -120,7 +121,7 @@ class SwingModel:
         longest = np.maximum(abs(levers).max(axis=1, keepdims=True), _TINY_LEVER)
         usable = np.minimum(_START_SPEED / self._top_speed, 1)
         speed_shares = _START_SHARE * levers / longest * usable
-        durations = np.full(len(poses), _START_DURATION)
+        durations = np.full(len(poses), max(_START_DURATION, self._shortest_duration))
         return np.column_stack([poses, speed_shares, durations])
 
     def outcome(self, unknowns: Array) -> Outcome:
@@ -151,7 +152,7 @@ class SwingModel:
 
         squared_speed = np.maximum((velocity**2).sum(axis=1), _TINY_SQUARED_SPEED)
         sideways = velocity[:, 1] ** 2 / squared_speed
-        haste = _SHORTEST_DURATION / duration[:, 0]  # which takes torque, and so brings noise
+        haste = SHORTEST_DURATION / duration[:, 0]  # which takes torque, and so brings noise
         awkwardness = (
             (speed_shares**2).sum(axis=1)
             + _TORQUE_WEIGHT * (torque_shares**2).sum(axis=(0, 2))

@@ -6,7 +6,7 @@ zero pose.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,6 @@ from oche.models.arrays import Array, cross, skew
 
 GRAVITY = 9.81  # m/s²
 UP = np.array([0.0, 0.0, 1.0])
-_ANGLE_DIFFERENCE = 1e-5  # rad: the step of central differences
 _SAMPLE_POSES = 256  # for worst-case checks; chosen by trial
 _X_AND_Z = [0, 2]  # the coordinates in the plane of a planar arm
 
@@ -120,6 +119,20 @@ class Chain:
     def reach(self) -> float:
         """The largest x that the tip could have."""
         return float(self.shoulder[0]) + self.length
+
+    @property
+    def has_masses(self) -> bool:
+        return bool(self.masses.any())
+
+    @property
+    def tip_axes(self) -> Array:
+        """The rotation matrix of the tip's link at the zero pose."""
+        return self.frames[self.tip].turn
+
+    def with_tool(self, offset: Array) -> "Chain":
+        """The chain whose tip lies at this offset from the tip's link, along that link's axes."""
+        tip = self.frames[self.tip].position + self.tip_axes @ offset
+        return replace(self, points=np.vstack([self.points[:-1], tip]))
 
     @cached_property
     def _rodrigues(self) -> Array:
@@ -225,15 +238,36 @@ class Chain:
         return torque.T.reshape(q.shape)
 
     def inverse_dynamics(self, q: Array, qd: Array, qdd: Array) -> Array:
-        """The torques M·q̈ + Ṁ·q̇ − ½·∂(q̇ᵀMq̇)/∂q + g for these motions. All are (N, J)."""
-        offsets = _ANGLE_DIFFERENCE * np.eye(self.joints)
-        ahead = self.mass_matrix(q[:, None] + offsets)
-        behind = self.mass_matrix(q[:, None] - offsets)
-        derivative = (ahead - behind) / (2 * _ANGLE_DIFFERENCE)  # ∂Mᵢⱼ/∂qₖ as (N, k, i, j)
-        inertial = np.einsum("nij,nj->ni", self.mass_matrix(q), qdd)
-        coriolis = np.einsum("nkij,nk,nj->ni", derivative, qd, qd)
-        centrifugal = np.einsum("nkij,ni,nj->nk", derivative, qd, qd) / 2
-        return inertial + coriolis - centrifugal + self.gravity_torque(q)
+        """The torques for these motions, by the Newton–Euler equations. All are (N, J).
+
+        Sums outwards give each body's motion, and sums inwards the load beyond each joint.
+        """
+        pose = self.pose(q)
+        pivots = pose.points[:, :-1]
+        turning = qd[..., None] * pose.axes
+        spin = np.cumsum(turning, axis=1)
+        spin_rate = np.cumsum(qdd[..., None] * pose.axes + cross(spin, turning), axis=1)
+
+        def relative_acceleration(levers: Array) -> Array:
+            return cross(spin_rate, levers) + cross(spin, cross(spin, levers))
+
+        across_body = relative_acceleration(np.diff(pose.points, axis=1))
+        at_pivots = np.cumsum(across_body, axis=1) - across_body + GRAVITY * UP
+        centres = np.einsum("njab,jb->nja", pose.turns, self.centres)
+        forces = self.masses[:, None] * (at_pivots + relative_acceleration(centres))
+
+        def times_inertia(vectors: Array) -> Array:
+            in_body = np.einsum("njab,nja->njb", pose.turns, vectors)
+            product = np.einsum("jab,njb->nja", self.inertias, in_body)
+            return np.einsum("njab,njb->nja", pose.turns, product)
+
+        def beyond(loads: Array) -> Array:
+            return np.cumsum(loads[:, ::-1], axis=1)[:, ::-1]
+
+        about_centres = times_inertia(spin_rate) + cross(spin, times_inertia(spin))
+        about_origin = about_centres + cross(pivots + centres, forces)
+        about_pivots = beyond(about_origin) - cross(pivots, beyond(forces))
+        return np.einsum("nja,nja->nj", pose.axes, about_pivots)
 
     def sample_poses(self, count: int = _SAMPLE_POSES) -> Array:
         """Angles spread over the joint ranges, for worst-case checks. Every call gives the same.

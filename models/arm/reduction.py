@@ -26,7 +26,7 @@ Frames = dict[str, Frame]
 
 
 def serial_chain(
-    robot: Robot, selection: Selection, height: float = 0.0
+    robot: Robot, selection: Selection, height: float = 0.0, needs_masses: bool = True
 ) -> tuple[Chain, list[str]]:
     """The chain with its root `height` m above the floor, and warnings about how it was read."""
     tip, moving, _ = selection
@@ -35,7 +35,6 @@ def serial_chain(
     points = np.array([frames[link].position for link in [*links, tip]])
     warnings = list(robot.doubts)
     bodies = [_merged_body(robot, frames, index, warnings) for index in range(len(moving))]
-    _check_masses(moving, bodies, points)
     chain = Chain(
         names=tuple(joint.name for joint in moving),
         tip=tip,
@@ -54,7 +53,9 @@ def serial_chain(
         safety_lower=np.array([joint.safety_lower for joint in moving]),
         safety_upper=np.array([joint.safety_upper for joint in moving]),
     )
-    _check_inertia(chain, moving)
+    if needs_masses:
+        _check_masses(moving, bodies, points)
+        _check_inertia(chain, moving)
     return chain, warnings
 
 
@@ -172,9 +173,9 @@ def _check_masses(moving: list[Joint], bodies: list[Link], points: Array) -> Non
     if all(body.mass < _NEGLIGIBLE for body in bodies):
         raise OcheError(
             "the URDF has no masses for its moving links, so it describes only the arm's geometry "
-            "and no throw can be simulated. Use the maker's file for Gazebo or another simulator, "
-            "or give each moving link an <inertial> with its <mass> and <inertia>, from CAD or a "
-            "data sheet"
+            "and no torque can be simulated. If the robot takes positions, use `oche init "
+            "--interface position`. Otherwise use the maker's file for Gazebo or another "
+            "simulator, or give each moving link an <inertial> with its <mass> and <inertia>"
         )
     between_joints = np.linalg.norm(np.diff(points[:-1], axis=0), axis=1)
     to_next_joint = [*between_joints, np.inf]

@@ -11,6 +11,7 @@ from oche.models.task.settings import ControllerSettings
 
 RELEASE_RANGE = 5.0
 """Release times are clipped at this many standard deviations."""
+_FEWEST_ROWS = 2  # of a robot's table for each knot; a log of fewer would not show the policy
 _ROUNDING_ERROR = 1e-9  # steps; a time that exceeds a whole number of steps by less adds none
 
 
@@ -24,6 +25,14 @@ class Clock(NamedTuple):
     """The standard deviation of the release time."""
     steps: int
     """The time steps that are simulated: at least those up to the latest release."""
+    gripper_delay: float = 0.0
+    rate: float | None = None
+    """The rows a second of a robot's table, if the robot asks for a rate."""
+
+    @property
+    def gripper_command(self) -> float:
+        """The time at which the gripper is commanded, so that the dart leaves at `duration`."""
+        return self.duration - self.gripper_delay
 
 
 def steps_until(time: float | Array, dt: float) -> Any:
@@ -32,7 +41,7 @@ def steps_until(time: float | Array, dt: float) -> Any:
     return np.maximum(steps, 1).astype(np.int64)
 
 
-def clock_of(controller: ControllerSettings, jitter: float) -> Clock:
+def clock_of(controller: ControllerSettings, jitter: float, gripper_delay: float) -> Clock:
     """Check that the times of a task fit together, and count its steps."""
     duration = controller.duration
     dt = controller.dt
@@ -49,4 +58,9 @@ def clock_of(controller: ControllerSettings, jitter: float) -> Clock:
         raise OcheError(
             f"controller.dt: {dt:g} s makes {steps:,} time steps; the limit is {MAX_TIME_STEPS:,}"
         )
-    return Clock(dt, duration, jitter, steps)
+    if controller.rate and controller.rate * duration < _FEWEST_ROWS * controller.knots:
+        raise OcheError(
+            f"controller.rate: {controller.rate:g} Hz gives fewer than {_FEWEST_ROWS} set-points "
+            "for each knot; make controller.duration longer"
+        )
+    return Clock(dt, duration, jitter, steps, gripper_delay, controller.rate)

@@ -7,7 +7,7 @@ import numpy as np
 
 from oche.models.arm.body import shoulder_height
 from oche.models.task.file import Sections
-from oche.models.task.settings import ArmSettings
+from oche.models.task.settings import SECTIONS, ArmSettings
 
 if TYPE_CHECKING:
     from oche.models.task.task import Task
@@ -35,6 +35,18 @@ def body_warnings(arm: ArmSettings, urdf: str) -> Iterator[str]:
             f"{arm.height:g} m has it at {natural_height:.2f} m; `{command}` suits the task to "
             "the body"
         )
+
+
+def interface_warnings(task: "Task") -> Iterator[str]:
+    """Warn of keys that were changed, but belong to the other `controller.interface`."""
+    changed = []
+    for full_key in task.controller.unused_keys:
+        name, key = full_key.split(".")
+        if getattr(getattr(task, name), key) != SECTIONS[name].model_fields[key].default:
+            changed.append(full_key)
+    if changed:
+        interface = task.controller.interface
+        yield f'with controller.interface = "{interface}", no use is made of {", ".join(changed)}'
 
 
 def change_warnings(old: "Task", new: "Task", changes: Sections) -> Iterator[str]:

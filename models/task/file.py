@@ -12,7 +12,6 @@ from oche.models.task.settings import KEYS, SECTIONS
 FORMAT_VERSION = 1
 Sections = dict[str, dict[str, Any]]
 
-# Stored tasks are compared as text, so these comments must stay the same byte for byte.
 _COMMENTS = {
     "arm.sex": "de Leva's table, scaled to the body below; unused if `urdf` is set",
     "arm.height": "m",
@@ -30,6 +29,13 @@ _COMMENTS = {
     "arm.damping": "N·m·s/rad; if left out, the URDF's",
     "arm.max_speed": "rad/s; if left out, the URDF's. Only `keep_limits` and reports read it",
     "arm.cancel_gravity": "true: the plant holds the arm up, as a robot's firmware does",
+    "arm.servo_delay": "s: the dead time before a joint answers its set-point",
+    "arm.servo_lag": "s by which a joint then trails a set-point that moves steadily",
+    "arm.servo_damping": "the damping ratio of that response; from 1 up it is two lags",
+    "arm.gripper_delay": "s from the gripper's command to the release; it is commanded so early",
+    "arm.tool_offset": "m from `tip` to where the dart really is, along that link's axes",
+    "controller.interface": 'the robot takes "torque", or "position" for a servo of its own',
+    "controller.rate": "Hz, of the table that `calibrate` writes; if left out, about 1/dt",
     "controller.keep_limits": "true: learners keep within the joints' ranges, speeds and torques",
     "controller.kp": "N·m/rad",
     "controller.kd": "N·m·s/rad",
@@ -50,6 +56,12 @@ _COMMENTS = {
     "board.lateral": "m to the thrower's left; if left out, in a planar arm's plane, or else 0",
     "board.kind": 'or "bin", a level target whose rim is at `height`',
     "board.aim": 'or a bed such as "T20", or [right, up] in m',
+    "board.drag": "1/m: the air's deceleration over speed²; 0.018 for a tennis ball",
+}
+_POSITION_COMMENTS = _COMMENTS | {
+    "noise": "standard deviations; additive noise is stated for a 2 ms step and scales with 1/√dt",
+    "noise.additive": "rad, on the set-point",
+    "noise.angle_sensor": "rad, on what the log sees",
 }
 _COMMENT_COLUMN = 28  # characters to which a line is padded before its comment
 # A key that is not set is written as a comment, with one of these values.
@@ -60,6 +72,7 @@ _EXAMPLES = {
     "arm.hold": {"jaw": 0.2},
     "arm.damping": 0.1,
     "arm.max_speed": 2.0,
+    "controller.rate": 500.0,
     "board.lateral": 0.0,
 }
 # At these values a key is written as a comment, so that releases without it can open the file.
@@ -68,9 +81,13 @@ _OPTIONAL = {
     "arm.lag": 0.0,
     "arm.friction": 0.0,
     "arm.cancel_gravity": False,
+    "arm.gripper_delay": 0.0,
+    "arm.tool_offset": (0.0, 0.0, 0.0),
+    "controller.interface": "torque",
     "controller.keep_limits": False,
     "board.kind": "dartboard",
     "board.aim": "bull",
+    "board.drag": 0.0,
 }
 
 _SECTION_NAMES = ", ".join(f"[{name}]" for name in SECTIONS)
@@ -169,21 +186,22 @@ def _syntax_message(text: str, error: Exception) -> str:
 def format_toml(sections: Sections) -> str:
     """Write a task file that reads back to exactly these values."""
     lines = [f"format_version = {FORMAT_VERSION}"]
+    takes_positions = sections["controller"].get("interface") == "position"
+    comments = _POSITION_COMMENTS if takes_positions else _COMMENTS
     for name, table in sections.items():
-        lines += ["", _with_comment(f"[{name}]", name)]
-        lines += [_setting_line(name, key, value) for key, value in table.items()]
+        lines += ["", _with_comment(f"[{name}]", comments.get(name))]
+        for key, value in table.items():
+            line = _setting_line(name, key, value)
+            lines.append(_with_comment(line, comments.get(f"{name}.{key}")))
     return "\n".join(lines) + "\n"
 
 
 def _setting_line(section: str, key: str, value: object) -> str:
     full_key = f"{section}.{key}"
     if value is None:
-        line = f"# {key} = {_literal(_EXAMPLES[full_key])}"
-    elif value == _OPTIONAL.get(full_key):
-        line = f"# {key} = {_literal(value)}"
-    else:
-        line = f"{key} = {_literal(value)}"
-    return _with_comment(line, full_key)
+        return f"# {key} = {_literal(_EXAMPLES[full_key])}"
+    line = f"{key} = {_literal(value)}"
+    return f"# {line}" if value == _OPTIONAL.get(full_key) else line
 
 
 def _literal(value: object) -> str:
@@ -194,7 +212,5 @@ def _literal(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _with_comment(line: str, key: str) -> str:
-    if key not in _COMMENTS:
-        return line
-    return f"{line:<{_COMMENT_COLUMN}}  # {_COMMENTS[key]}"
+def _with_comment(line: str, comment: str | None) -> str:
+    return f"{line:<{_COMMENT_COLUMN}}  # {comment}" if comment else line

@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from oche.models.arm.chain import GRAVITY, UP, Chain
+from oche.models.arm.chain import GRAVITY, Chain
 from oche.models.arrays import Array
 from oche.models.covariance import Covariance
 from oche.models.errors import OcheError, quoted
-from oche.models.props import beds
 from oche.models.task.settings import (
     DEGREES,
     ArmSettings,
-    BoardSettings,
     ControllerSettings,
     NoiseSettings,
 )
@@ -28,9 +26,14 @@ from oche.models.task.stability import (
     stability_margin,
     stability_ratio,
 )
+from oche.models.task.target import Target as Target  # pickles name it here
 
 NOISE_STEP = 0.002
 """The time step for which torque noise is stated, in s."""
+
+SET_POINT_NOISE = 2e-5
+"""The default additive noise of a servo's set-point, in rad. A robot repeats itself closely."""
+_LARGEST_SET_POINT_NOISE = 0.1  # rad
 
 _DEFAULT_TORQUE_KNOTS = np.array([[0.65, 0.03, 0.42], [-0.27, -0.42, -0.68], [-1.2, -1.8, -2.6]])
 """They swing the default arm as the default angles do. The unit is `torque_scale`."""
@@ -38,9 +41,15 @@ _DEFAULT_JOINTS, _DEFAULT_KNOTS = _DEFAULT_TORQUE_KNOTS.shape
 _DEFAULT_STOPS_RATIO = 0.5  # the stability ratio up to which the default stops suit an arm
 _TORQUE_PER_RADIAN = 8  # in inertia / duration²: this torque turns a joint 1 rad in half a throw
 _LARGEST_ANGLE = 4 * np.pi  # rad; a knot may lie well past a joint's range, but not two turns
-_IN_PLANE = 1e-9  # m; an aim this near to a planar arm's plane lies in it
-_FORWARD = np.array([1.0, 0.0, 0.0])
-_RIGHT = np.array([0.0, -1.0, 0.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Servo:
+    """How each joint follows its set-point: exp(−delay·s) / (1 + lag·s + (lag·s / 2·damping)²)."""
+
+    delay: Array
+    lag: Array
+    damping: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +66,8 @@ class Plant:
     max_speed: Array
     gravity: float
     """The acceleration of gravity on the arm. It is zero if the plant cancels gravity."""
+    servo: Servo | None = None
+    """That of an arm that takes positions. It stands for all of the arm's dynamics."""
 
     @property
     def cancels_gravity(self) -> bool:
@@ -65,7 +76,10 @@ class Plant:
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """The controller. Without feedback its gains are zero, and its knots are torques."""
+    """The controller. Without feedback its gains are zero, and its knots are torques.
+
+    For a servo the gains are zero too, and the knots are angles: the feedback is the robot's own.
+    """
 
     kp: Array
     kd: Array
@@ -92,26 +106,6 @@ class Disturbance:
     torque_sensor: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """A dartboard or a bin, in the world's axes."""
-
-    centre: Array
-    """The bull, or the middle of the bin's rim."""
-    aim: Array
-    normal: Array
-    """The direction in which the dart passes through the target's plane."""
-    axes: Array
-    """The directions in which a miss is counted: (D, 3)."""
-    axis_names: tuple[str, ...]
-    span: float
-    """How far it lies ahead of the arm's first joint."""
-
-    @property
-    def is_bin(self) -> bool:
-        return bool(self.normal[2])
-
-
 def start_of(arm: ArmSettings, chain: Chain) -> Array:
     start = per_joint("arm.start", arm.start, chain)
     for name, angle, lower, upper in zip(chain.names, start, chain.lower, chain.upper):
@@ -134,18 +128,39 @@ def plant_of(
             f"the <dynamics friction> of {joints} is not applied; to apply it, "
             f"set arm.friction = {abs(chain.friction).tolist()}"
         )
-    max_speed = chain.max_speed
-    if arm.max_speed is not None:
-        max_speed = per_joint("arm.max_speed", arm.max_speed, chain)
     return Plant(
         start=start_of(arm, chain),
         stops=stops,
         lag=per_joint("arm.lag", arm.lag, chain),
         friction=friction,
         friction_speed=friction_speeds(chain, friction, margin, dt),
-        max_speed=max_speed,
+        max_speed=_max_speed(arm, chain),
         gravity=0.0 if arm.cancel_gravity else GRAVITY,
     )
+
+
+def servo_plant_of(arm: ArmSettings, chain: Chain) -> Plant:
+    """The plant of an arm that takes positions, on which nothing acts but its servo."""
+    return Plant(
+        start=start_of(arm, chain),
+        stops=np.zeros(chain.joints),
+        lag=np.zeros(chain.joints),
+        friction=np.zeros(chain.joints),
+        friction_speed=np.ones(chain.joints),
+        max_speed=_max_speed(arm, chain),
+        gravity=GRAVITY,
+        servo=Servo(
+            delay=per_joint("arm.servo_delay", arm.servo_delay, chain),
+            lag=per_joint("arm.servo_lag", arm.servo_lag, chain),
+            damping=per_joint("arm.servo_damping", arm.servo_damping, chain),
+        ),
+    )
+
+
+def _max_speed(arm: ArmSettings, chain: Chain) -> Array:
+    if arm.max_speed is None:
+        return chain.max_speed
+    return per_joint("arm.max_speed", arm.max_speed, chain)
 
 
 def _stops(arm: ArmSettings, chain: Chain, dt: float) -> Array:
@@ -163,15 +178,19 @@ def _stops(arm: ArmSettings, chain: Chain, dt: float) -> Array:
 def control_of(
     controller: ControllerSettings, chain: Chain, start: Array, warnings: list[str]
 ) -> Control:
+    if controller.takes_positions and not controller.feedback:
+        raise OcheError(
+            'controller.feedback: false makes the knots torques, but the interface is "position"'
+        )
     knots = _initial_knots(controller, chain, start, warnings)
-    if controller.feedback:
+    kp = np.zeros(chain.joints)
+    kd = np.zeros(chain.joints)
+    scale = np.ones(knots.size)
+    if not controller.feedback:
+        scale = np.repeat(torque_scale(chain, start, controller.duration), controller.knots)
+    elif not controller.takes_positions:
         kp = per_joint("controller.kp", controller.kp, chain)
         kd = per_joint("controller.kd", controller.kd, chain)
-        scale = np.ones(knots.size)
-    else:
-        kp = np.zeros(chain.joints)
-        kd = np.zeros(chain.joints)
-        scale = np.repeat(torque_scale(chain, start, controller.duration), controller.knots)
     return Control(kp, kd, knots, scale, controller.feedback, controller.keep_limits)
 
 
@@ -226,6 +245,17 @@ def _default_knots(controller: ControllerSettings, chain: Chain, start: Array) -
     return np.array([np.interp(times, default_times, row) for row in rows])
 
 
+def set_point_noise(noise: NoiseSettings) -> NoiseSettings:
+    """The noise of an arm that takes positions. It is in rad, and does not grow with the angle."""
+    additive = noise.additive if "additive" in noise.model_fields_set else SET_POINT_NOISE
+    if np.max(additive, initial=0) > _LARGEST_SET_POINT_NOISE:
+        raise OcheError(
+            f"noise.additive: {np.max(additive):g} looks like N·m, but a servo's noise is in rad; "
+            "`oche init --urdf FILE --interface position` writes settings that suit a servo"
+        )
+    return noise.model_copy(update={"additive": additive, "multiplicative": ()})
+
+
 def disturbance_of(noise: NoiseSettings, chain: Chain, dt: float) -> Disturbance:
     """Scale the torque noise with 1/√dt, so that its effect does not depend on the time step."""
     step_factor = math.sqrt(NOISE_STEP / dt)
@@ -258,50 +288,6 @@ def _noise_matrices(value: Any, chain: Chain) -> Array:
             f"{joints}×{joints} matrices"
         )
     return matrices
-
-
-def target_of(board: BoardSettings, chain: Chain, warnings: list[str]) -> Target:
-    """Place the target. The miss has one axis if the arm is planar and the aim is in its plane."""
-    _check_target(board, chain)
-    if board.kind == "bin":
-        normal = -UP
-        axes = np.array([_RIGHT, _FORWARD])
-        axis_names = ("right", "long")
-    else:
-        normal = _FORWARD
-        axes = np.array([_RIGHT, UP])
-        axis_names = ("right", "up")
-    arm_plane = chain.points[-1, 1] if chain.planar else 0.0
-    lateral = arm_plane if board.lateral is None else board.lateral
-    centre = np.array([board.distance, lateral, board.height])
-    aim = centre + _aim_offset(board) @ axes
-    span = float(board.distance - chain.shoulder[0])
-    if chain.planar:
-        beside = abs(aim[1] - arm_plane)
-        if beside < _IN_PLANE:
-            return Target(centre, aim, normal, axes[1:], axis_names[1:], span)
-        warnings.append(
-            f"the aim lies {100 * beside:.3g} cm beside the arm's plane, which no throw can leave"
-        )
-    return Target(centre, aim, normal, axes, axis_names, span)
-
-
-def _check_target(board: BoardSettings, chain: Chain) -> None:
-    if board.kind == "dartboard" and board.distance <= chain.reach:
-        raise OcheError(
-            f"board.distance: {board.distance:g} m is within the arm's reach of {chain.reach:.3g} m"
-        )
-    if board.distance <= chain.shoulder[0]:
-        raise OcheError(f"board.distance: {board.distance:g} m is behind the arm's first joint")
-    if board.kind == "bin" and board.aim in beds():
-        raise OcheError(f"board.aim: a bin has no bed {board.aim!r}; give [right, beyond] in m")
-
-
-def _aim_offset(board: BoardSettings) -> Array:
-    """The aim along the target's two axes, in m from its centre."""
-    if board.aim == "bull":
-        return np.zeros(2)
-    return np.array(beds()[board.aim] if isinstance(board.aim, str) else board.aim)
 
 
 def per_joint(key: str, value: Any, chain: Chain) -> Array:

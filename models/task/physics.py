@@ -10,7 +10,8 @@ import numpy as np
 from oche.models.arm.chain import Chain
 from oche.models.arrays import Array
 from oche.models.task.clock import Clock
-from oche.models.task.parts import Control, Disturbance, Plant, Target
+from oche.models.task.parts import Control, Disturbance, Plant
+from oche.models.task.target import Target
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,26 @@ _Boolean = Annotated[bool, PlainValidator(validators.boolean)]
 _Height = Annotated[float, in_range(0, 20, "m", CENTIMETRES)]
 _Angles = Annotated[float | Numbers, in_range(-6.3, 6.3, "rad", DEGREES, depth=1)]
 _PerJoint = Annotated[float | Numbers, in_range(0, 1e9, depth=1)]
+_ServoTimes = Annotated[float | Numbers, in_range(0, 1, "s", MILLISECONDS, depth=1)]
+
+_DRAG_COEFFICIENT = "a drag coefficient, but this is the deceleration over the squared speed"
+LARGEST_DRAG = 0.5
+"""In 1/m. It is over twice a shuttlecock's."""
+KEYS_OF_INTERFACE = {
+    "torque": (
+        "arm.stops",
+        "arm.lag",
+        "arm.friction",
+        "arm.damping",
+        "arm.cancel_gravity",
+        "controller.kp",
+        "controller.kd",
+        "controller.feedback",
+        "noise.multiplicative",
+    ),
+    "position": ("arm.servo_delay", "arm.servo_lag", "arm.servo_damping"),
+}
+"""The keys that mean something only under one `controller.interface`."""
 
 
 class Section(BaseModel):
@@ -52,6 +72,11 @@ class ArmSettings(Section):
     damping: Annotated[float | Numbers | None, in_range(0, 1e4, "N·m·s/rad", depth=1)] = None
     max_speed: Annotated[float | Numbers | None, in_range(1e-3, 1000, "rad/s", depth=1)] = None
     cancel_gravity: _Boolean = False
+    servo_delay: _ServoTimes = 0.0
+    servo_lag: _ServoTimes = 0.02
+    servo_damping: Annotated[float | Numbers, in_range(0.1, 100, depth=1)] = 1.0
+    gripper_delay: Annotated[float, in_range(-0.5, 1, "s", MILLISECONDS)] = 0.0
+    tool_offset: Annotated[Numbers, PlainValidator(validators.tool_offset)] = (0.0, 0.0, 0.0)
 
     def body_urdf(self) -> str:
         """The URDF of the human arm that these settings describe, whether or not it is used."""
@@ -59,6 +84,8 @@ class ArmSettings(Section):
 
 
 class ControllerSettings(Section):
+    interface: Annotated[str, one_of("interface", KEYS_OF_INTERFACE)] = "torque"
+    rate: Annotated[float | None, in_range(5, 10_000, "Hz")] = None
     kp: _PerJoint = (40.0, 20.0, 3.0)
     kd: _PerJoint = (2.5, 1.2, 0.1)
     feedback: _Boolean = True
@@ -71,6 +98,15 @@ class ControllerSettings(Section):
         (0.6, 0.4, 0.0),
     )
     keep_limits: _Boolean = False
+
+    @property
+    def takes_positions(self) -> bool:
+        return self.interface == "position"
+
+    @property
+    def unused_keys(self) -> tuple[str, ...]:
+        """The task's keys that belong to the other interface."""
+        return KEYS_OF_INTERFACE["torque" if self.takes_positions else "position"]
 
 
 class NoiseSettings(Section):
@@ -88,6 +124,7 @@ class BoardSettings(Section):
     lateral: Annotated[float | None, in_range(-5, 5, "m", CENTIMETRES)] = None
     kind: Annotated[str, one_of("kind", ("dartboard", "bin"))] = "dartboard"
     aim: Annotated[str | Numbers, PlainValidator(validators.aim_point)] = "bull"
+    drag: Annotated[float, in_range(0, LARGEST_DRAG, "1/m", _DRAG_COEFFICIENT)] = 0.0
 
 
 SECTIONS: dict[str, type[Section]] = {

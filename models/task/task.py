@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, TypeGuard
 
+import numpy as np
+
 from oche.models.arm.chain import Chain
 from oche.models.arm.reduction import serial_chain
 from oche.models.arm.selection import select
@@ -17,7 +19,8 @@ from oche.models.records.files import PathLike, holds_urdf, read_text, write_tex
 from oche.models.sizes import MAX_TASK_BYTES, MAX_URDF_BYTES
 from oche.models.task import parts
 from oche.models.task.clock import clock_of
-from oche.models.task.consistency import body_warnings, change_warnings
+from oche.models.task.consistency import body_warnings, change_warnings, interface_warnings
+from oche.models.task.description import described
 from oche.models.task.file import Sections, format_toml, known_sections, parse_toml
 from oche.models.task.physics import Physics
 from oche.models.task.presets import PRESETS, PYBULLET_DATA, urdf_file
@@ -29,6 +32,7 @@ from oche.models.task.settings import (
     NoiseSettings,
     validated,
 )
+from oche.models.task.target import Target, target_of
 
 _PORTABLE_URDF_NAME = "arm.urdf"  # It stands for the user's path, where the URDF is stored too.
 
@@ -61,7 +65,7 @@ class Task:
         self.board = validated(BoardSettings, "board", given["board"])
         self.urdf = _urdf_of(self.arm) if urdf is None else urdf
         self.physics, warnings = self._make_physics()
-        self._warnings = [*warnings, *body_warnings(self.arm, self.urdf)]
+        self._warnings = [*warnings, *body_warnings(self.arm, self.urdf), *interface_warnings(self)]
         # This is the task without the path of the user's file, for stores that hold the URDF too.
         self.portable_toml = self._toml(_PORTABLE_URDF_NAME)
         self._key = (self.portable_toml, self.urdf)
@@ -69,13 +73,18 @@ class Task:
     def _make_physics(self) -> tuple[Physics, list[str]]:
         """The physics of these settings, and the warnings about them."""
         dt = self.controller.dt
-        chain, warnings = _chain_of(self.arm, self.urdf)
+        takes_positions = self.controller.takes_positions
+        chain, warnings = _chain_of(self.arm, self.urdf, takes_positions)
         start = parts.start_of(self.arm, chain)
         control = parts.control_of(self.controller, chain, start, warnings)
-        disturbance = parts.disturbance_of(self.noise, chain, dt)
-        clock = clock_of(self.controller, self.noise.release)
-        target = parts.target_of(self.board, chain, warnings)
-        plant = parts.plant_of(self.arm, chain, control, dt, warnings)
+        noise = parts.set_point_noise(self.noise) if takes_positions else self.noise
+        disturbance = parts.disturbance_of(noise, chain, dt)
+        clock = clock_of(self.controller, self.noise.release, self.arm.gripper_delay)
+        target = target_of(self.board, chain, warnings)
+        if takes_positions:
+            plant = parts.servo_plant_of(self.arm, chain)
+        else:
+            plant = parts.plant_of(self.arm, chain, control, dt, warnings)
         return Physics(chain, plant, control, disturbance, target, clock), warnings
 
     @classmethod
@@ -132,7 +141,7 @@ class Task:
         return task
 
     def settings(self) -> Sections:
-        """Every key's value, with the defaults that depend on the arm filled in."""
+        """The value of each key in use, with the defaults that depend on the arm filled in."""
         sections: Sections = {}
         for name in SECTIONS:
             sections[name] = {key: _shortest(value) for key, value in getattr(self, name)}
@@ -140,6 +149,12 @@ class Task:
         sections["arm"]["stops"] = self.plant.stops.tolist()
         sections["controller"]["initial_policy"] = self.control.knots.tolist()
         sections["board"]["aim"] = self.board.aim  # Two equal offsets stay two.
+        sections["arm"]["tool_offset"] = self.arm.tool_offset
+        if self.controller.takes_positions:
+            sections["noise"]["additive"] = _shortest(parts.set_point_noise(self.noise).additive)
+        for full_key in self.controller.unused_keys:
+            name, key = full_key.split(".")
+            del sections[name][key]
         return sections
 
     def _toml(self, urdf: str | None) -> str:
@@ -187,7 +202,7 @@ class Task:
         return self.physics.disturbance
 
     @property
-    def target(self) -> parts.Target:
+    def target(self) -> Target:
         return self.physics.target
 
     @property
@@ -232,42 +247,7 @@ class Task:
         return hash(self._key)
 
     def __repr__(self) -> str:
-        board = self.board
-        lines = [
-            f"Task: a {board.kind} {board.distance:g} m ahead and {board.height:g} m high",
-            f"  arm      {self._arm_in_words()}",
-            f"  joints   {', '.join(self.joint_names)}",
-            f"  control  {self._controller_in_words()}",
-            f"  noise    {self._noise_in_words()}",
-        ]
-        return "\n".join(lines)
-
-    def _arm_in_words(self) -> str:
-        arm = self.arm
-        words = str(arm.urdf)
-        if self.urdf == arm.body_urdf():
-            words = f"{arm.sex}, {arm.height:g} m, {arm.mass:g} kg"
-        effects = [name for name in ("lag", "friction") if getattr(self.plant, name).any()]
-        if effects:
-            words += f", with {' and '.join(effects)}"
-        return words
-
-    def _controller_in_words(self) -> str:
-        controller = self.controller
-        kind = "PD" if controller.feedback else "open loop"
-        words = f"{kind}, {controller.knots} knots a joint over {controller.duration:g} s"
-        if controller.keep_limits:
-            words += ", within limits"
-        return words
-
-    def _noise_in_words(self) -> str:
-        noise = self.noise
-        independent = self.disturbance.covariance.independent
-        multiplicative = noise.multiplicative if independent else "by matrices"
-        return (
-            f"release {1000 * noise.release:g} ms, additive {noise.additive} N·m, "
-            f"multiplicative {multiplicative}"
-        )
+        return described(self)
 
 
 def _given_keys(section: Any) -> dict[str, Any]:
@@ -291,12 +271,14 @@ def _is_own_file(urdf: object) -> TypeGuard[str]:
     return isinstance(urdf, str) and urdf != "" and not urdf.startswith(PYBULLET_DATA)
 
 
-def _chain_of(arm: ArmSettings, urdf: str) -> tuple[Chain, list[str]]:
+def _chain_of(arm: ArmSettings, urdf: str, takes_positions: bool) -> tuple[Chain, list[str]]:
     robot = parse_urdf(urdf)
     hold = dict(arm.hold or ())
     selection = select(robot, arm.tip, arm.joints, hold)
-    chain, warnings = serial_chain(robot, selection, arm.base_height)
-    if arm.damping is not None:
+    chain, warnings = serial_chain(robot, selection, arm.base_height, not takes_positions)
+    if any(arm.tool_offset):
+        chain = chain.with_tool(np.array(arm.tool_offset))
+    if arm.damping is not None and not takes_positions:
         damping = parts.per_joint("arm.damping", arm.damping, chain)
         chain = dataclasses.replace(chain, damping=damping)
     if selection.held and arm.joints is None and not hold:

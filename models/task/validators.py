@@ -27,6 +27,7 @@ PERCENT = "a percentage, but 20% is written 0.2"
 _NEARLY_OVERFLOWING = 1e300  # A larger number counts as infinite, since an int may not fit a float.
 _LARGEST_HELD_POSITION = 7  # rad or m: a little over one turn
 _LARGEST_AIM_OFFSET = 1  # m from the middle of the target
+_LARGEST_TOOL_OFFSET = 1  # m along each axis
 
 
 def in_range(
@@ -106,6 +107,13 @@ def aim_point(value: Any) -> str | Numbers:
             f"not {value!r}"
         )
     return name
+
+
+def tool_offset(value: Any) -> Numbers:
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) != 3:
+        raise ValueError(f"must be [x, y, z] in m, not {value!r}")
+    largest = _LARGEST_TOOL_OFFSET
+    return tuple(_number(offset, -largest, largest, "m", CENTIMETRES) for offset in value)
 
 
 def _number(value: object, low: float, high: float, unit: str, hint: str) -> float:

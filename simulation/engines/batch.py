@@ -54,3 +54,9 @@ class Motion(NamedTuple):
         joints = physics.chain.joints
         rows = physics.clock.steps + 1 if logged else 0
         return cls(np.empty((2, joints, throws)), np.empty((CHANNELS, rows, joints, throws)))
+
+
+def state_at_release(q: Array, qd: Array, next_qd: Array, last_dt: Array, dt: float) -> Array:
+    """Cut a step short as the engines do, from the state before it and the speed after it."""
+    speed = qd + last_dt / dt * (next_qd - qd)
+    return np.array([q + last_dt * speed, speed])

@@ -14,7 +14,7 @@ import numpy as np
 from oche.models.errors import OcheError, choose, whole_number
 from oche.models.sizes import MAX_WORKERS
 from oche.models.task.physics import Physics
-from oche.simulation.demands import JointRecord, add_holding_torque
+from oche.simulation.demands import JointRecord, add_holding_torque, add_servo_torque
 from oche.simulation.engines.batch import TORQUE, Batch, Motion
 from oche.simulation.engines.workers import process_pool
 from oche.simulation.flight import Flight, fly
@@ -24,6 +24,7 @@ ENGINES = {
     "compiled": "oche.simulation.engines.compiled",
 }
 """The module of each engine. It is imported at the first throw, since its library loads slowly."""
+_SERVO_ENGINE = "oche.simulation.engines.servo"  # which stands in for both, if the arm has a servo
 
 
 class Logging(IntEnum):
@@ -59,7 +60,7 @@ class Engine:
 
     def fly(self, physics: Physics, motion: Motion) -> Flight:
         """Score the darts that are released at the end of this motion."""
-        if self.is_compiled:
+        if self.is_compiled and not physics.plant.servo:
             return import_module(ENGINES[self.name]).fly(physics, motion.final)
         q, qd = motion.final
         return fly(physics, q.T, qd.T)
@@ -93,11 +94,14 @@ COMPILED = Engine("compiled")
 
 def _run(name: str, physics: Physics, logging: Logging, batch: Batch) -> Motion:
     """Run a batch in this process, and complete its log."""
-    module = import_module(ENGINES[name])
+    module = import_module(_SERVO_ENGINE if physics.plant.servo else ENGINES[name])
     motion: Motion = module.run(physics, batch, logged=logging != Logging.NOTHING)
     if logging == Logging.WITHOUT_TORQUE:
         return motion._replace(log=motion.log[:TORQUE])
-    add_holding_torque(physics, motion.log, batch.steps)
+    if physics.plant.servo:
+        add_servo_torque(physics, motion.log, batch.steps)
+    else:
+        add_holding_torque(physics, motion.log, batch.steps)
     return motion
 
 

@@ -18,12 +18,19 @@ from oche.simulation.throws import with_noise
 
 # Stop times, as shares of the throw's duration. Longer ones need more room, and shorter ones jolt.
 _SHORTEST_STOP = 0.1
-USUAL_STOP = 0.7
+_USUAL_STOP = 0.7
+_SERVO_STOP = 0.35  # a servo's set-point runs ahead of the arm, and so has less room
 _LONGEST_STOP = 1.5
 
 _RETURN_MARGIN = 0.05  # how far inside a set-point returns: a share of its range, or of 1 rad
 _AT_REST = 0.01  # share of the top speed, below which the arm counts as still
+_SETTLING_LAGS = 2  # after its set-point, in which a servo covers most of the remaining way
 _LONGEST_WAIT = 15  # for the arm to come to rest, in lengths of a throw
+
+
+def usual_stop(physics: Physics) -> float:
+    """The stop time that is tried first, as a share of the throw's duration."""
+    return _SERVO_STOP if physics.plant.servo else _USUAL_STOP
 
 
 def braking_start(physics: Physics) -> float:
@@ -105,6 +112,22 @@ class ThrowAndStop:
         angles, speeds = self.set_points(point)[:, :-1]
         feedforward = self.physics.control.kp * angles + self.physics.control.kd * speeds
         return with_noise(self.physics, feedforward[..., None], draws)
+
+
+class ThrowAndUsualStop(ThrowAndStop):
+    """The motion of a servo's policy with the usual stop times. A point is the policy alone."""
+
+    def __init__(self, throw: Physics) -> None:
+        servo = throw.plant.servo
+        assert servo is not None
+        stop_time = usual_stop(throw) * throw.clock.duration
+        settling = (servo.delay + _SETTLING_LAGS * servo.lag).max()
+        super().__init__(throw, braking_start(throw) + stop_time + settling + throw.clock.dt)
+        self.scale = throw.policy_scale
+        self._stop_times = np.full(throw.chain.joints, stop_time)
+
+    def unpacked(self, point: Array) -> tuple[Array, Array]:
+        return point, self._stop_times
 
 
 def time_of_rest(physics: Physics, point: Array) -> float | None:
