@@ -10,10 +10,15 @@ import numpy as np
 
 from oche.analysis import screening
 from oche.analysis.releases import Releases
-from oche.analysis.screening import Mask
+from oche.analysis.table_checks import (
+    check_not_empty,
+    check_stated_units,
+    listed,
+    rows_of,
+    warn_left_out,
+)
 from oche.models.arrays import Array, squared_norm
 from oche.models.errors import OcheError, warn
-from oche.models.tables.cells import unit_size
 from oche.models.tables.reader import Table
 from oche.models.task.parts import Target
 
@@ -26,7 +31,6 @@ _AXES = (
     "from the floor under the shoulder"
 )
 _RIGHT = np.array([0.0, -1.0, 0.0])
-_MOST_LISTED = 8  # rows in one warning
 _IMPLAUSIBLE_OFFSET = 1.0  # m from the aim; a median beyond it suggests wrong units or axes
 
 
@@ -35,9 +39,10 @@ def captured_releases(table: Table, target: Target) -> Releases:
     _check_columns(table)
     states = np.column_stack([table.numbers(name, gaps=True) for name in UNITS])
     incomplete = np.isnan(states.sum(axis=1))
-    _check_not_empty(table, states, incomplete)
+    check_not_empty(table, UNITS, states)
     _check_magnitudes(table, states)
-    _check_stated_units(table)
+    check_stated_units(table, _POSITION)
+    check_stated_units(table, _VELOCITY)
 
     lost = screening.is_impossible(states) & ~incomplete
     if (lost | incomplete).all():
@@ -51,11 +56,11 @@ def captured_releases(table: Table, target: Target) -> Releases:
     states[wild] = np.nan
     _check_axes(table, states, target)
 
-    _warn_left_out(table, [*_rows(table, incomplete), *table.grid.blank], "a missing number")
-    _warn_left_out(table, _rows(table, lost), "zeros or impossible numbers, as a lost marker gives")
-    _warn_left_out(
+    warn_left_out(table, incomplete, "a missing number", with_blank=True)
+    warn_left_out(table, lost, "zeros or impossible numbers, as a lost marker gives")
+    warn_left_out(
         table,
-        _rows(table, wild),
+        wild,
         "a position or a velocity far from all the others, as a mistaken marker gives",
     )
     _warn_of_repeated_labels(table)
@@ -66,7 +71,7 @@ def captured_releases(table: Table, target: Target) -> Releases:
     if unusual.any():
         rms_of_others = np.sqrt(np.mean(squared_miss[~unusual[kept]]))
         warn(
-            f"{table.source}: check {_listed(_rows(table, unusual))}, where the release is unlike "
+            f"{table.source}: check {listed(rows_of(table, unusual))}, where the release is unlike "
             f"the others. It is counted; the others alone miss by {100 * rms_of_others:.1f} cm RMS"
         )
     median_miss = np.sqrt(np.median(squared_miss))
@@ -85,11 +90,13 @@ def _with_sideways_axis(target: Target) -> Target:
 
 
 def _check_columns(table: Table) -> None:
-    """Require all six columns, with advice for two usual exports that lack some of them."""
+    """Require all six columns, with advice for the usual exports that lack some of them."""
     absent = {name for name in UNITS if name not in table}
     try:
         table.require(*UNITS)
     except OcheError as error:
+        if absent == {"z", *_VELOCITY}:
+            raise OcheError(f"{error}; if x and y are hits, name them right and up") from None
         if absent.intersection(_POSITION) == {"z"}:
             advice = (
                 "for a video from the side, name the height z and its speed vz, "
@@ -100,15 +107,6 @@ def _check_columns(table: Table) -> None:
         else:
             raise
         raise OcheError(f"{error}; {advice}. Each row must be one throw, at its release") from None
-
-
-def _check_not_empty(table: Table, states: Array, incomplete: Mask) -> None:
-    for name, column in zip(UNITS, states.T):
-        if np.isnan(column).all():
-            heading = table.grid.columns[name].heading
-            raise OcheError(f"{table.source}: the column {heading!r} has no numbers")
-    if incomplete.all():
-        raise OcheError(f"{table.source} has no row with all of {', '.join(UNITS)}")
 
 
 def _check_magnitudes(table: Table, states: Array) -> None:
@@ -123,22 +121,6 @@ def _check_magnitudes(table: Table, states: Array) -> None:
             if not table.states_unit(name):
                 problem += f"; if the unit is another, state it, as in '{name} (m{unit})'"
             raise table.error(name, first, problem)
-
-
-def _check_stated_units(table: Table) -> None:
-    """Refuse a unit such as mm that is stated for only some components of a vector.
-
-    A component with small numbers, such as y, would be misread without any sign of it.
-    """
-    for names in (_POSITION, _VELOCITY):
-        stated = {name: table.grid.columns[name].unit for name in names}
-        converted = [name for name in names if (unit_size(stated[name], UNITS[name]) or 1) != 1]
-        unstated = [name for name in names if not stated[name]]
-        if converted and unstated:
-            raise OcheError(
-                f"{table.source}: {converted[0]} is in {stated[converted[0]]}, "
-                f"so state the unit of {unstated[0]} too"
-            )
 
 
 def _refuse_trajectories(table: Table, states: Array) -> None:
@@ -181,15 +163,6 @@ def _check_axes(table: Table, states: Array, target: Target) -> None:
         raise table.error("x", int(past_target.argmax()), problem)
 
 
-def _warn_left_out(table: Table, rows: list[object], reason: str) -> None:
-    if rows:
-        total = len(table) + len(table.grid.blank)
-        warn(
-            f"{table.source}: {len(rows):,} of {total:,} throws are left out for {reason}: "
-            f"{_listed(rows)}"
-        )
-
-
 def _warn_of_repeated_labels(table: Table) -> None:
     if "throw" not in table:
         return
@@ -199,16 +172,3 @@ def _warn_of_repeated_labels(table: Table) -> None:
             f"{table.source}: labels repeat in the column 'throw', but all rows are pooled, "
             "each as one throw"
         )
-
-
-def _rows(table: Table, chosen: Mask) -> list[object]:
-    """The numbers by which the user knows the chosen rows."""
-    return [table.grid.rows[index] for index in np.flatnonzero(chosen)]
-
-
-def _listed(rows: list[object]) -> str:
-    noun = "row" if len(rows) == 1 else "rows"
-    text = f"{noun} {', '.join(map(str, rows[:_MOST_LISTED]))}"
-    if len(rows) > _MOST_LISTED:
-        text += f" and {len(rows) - _MOST_LISTED:,} more"
-    return text

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
+from oche.analysis.aim_figure import aim_figure
 from oche.analysis.findings import Findings
 from oche.analysis.releases import Releases
 from oche.analysis.window import APPROACH, Window, hand_and_dart
@@ -51,6 +52,8 @@ def figures_of(findings: Sequence[Findings], radius: float) -> dict[str, bytes]:
         figures["budget"] = drawn(partial(_draw_budgets, findings), width, _BUDGET_HEIGHT)
         height = _WINDOW_ROW_HEIGHT * len(findings)
         figures["window"] = drawn(partial(_draw_windows, findings, radius), _FULL_WIDTH, height)
+    if advice := findings[-1].advice:
+        figures["aim"] = aim_figure(advice)
     return figures
 
 

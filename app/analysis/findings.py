@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oche.analysis.aim import Advice, advice_for, aim_on_board
 from oche.analysis.budget import Budget, noise_budget
 from oche.analysis.costs import Costs, costs
+from oche.analysis.group import group_of
 from oche.analysis.sources import Throws
 from oche.analysis.stop_usage import StopUsage, stop_usage
 from oche.analysis.window import Window, path_gap, release_window
@@ -46,6 +48,7 @@ class Findings:
     window: Window | None
     path_gap: float | None
     stop_usage: Sequence[StopUsage]
+    advice: Advice | None
 
     @property
     def name(self) -> str:
@@ -75,6 +78,7 @@ def findings_of(
         window=None if policy is None else release_window(task, policy, radius),
         path_gap=None if policy is None else path_gap(task, policy),
         stop_usage=_stop_usage_if_logged(throws),
+        advice=_advice_if_on_board(throws, seed),
     )
 
     for warning in score.doubts:
@@ -92,6 +96,14 @@ def _stop_usage_if_logged(throws: Throws) -> list[StopUsage]:
     if history is None or any(getattr(history, key) is None for key in ("steps", "q", "u")):
         return []
     return stop_usage(throws.task, history)
+
+
+def _advice_if_on_board(throws: Throws, seed: int) -> Advice | None:
+    """Where an arm should aim, if it misses a dartboard along both axes."""
+    target = throws.task.target
+    if throws.history is None or target.axis_names != ("right", "up"):
+        return None
+    return advice_for(throws.name, group_of(throws.miss), aim_on_board(target), seed)
 
 
 def _check_landings(throws: Throws, score: Evaluation) -> None:

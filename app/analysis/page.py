@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from oche.analysis import budget
+from oche.analysis.aim_page import aim_lines, aim_paragraphs, warning_paragraphs
 from oche.analysis.findings import MOST_COSTED, Findings
 from oche.analysis.stop_usage import StopUsage
 from oche.analysis.window import APPROACH, Window
-from oche.common.markdown import literal, markdown_table
+from oche.common.markdown import data_links, literal, markdown_table
 from oche.common.report import cm
 from oche.common.statistics import Interval
 
@@ -34,14 +35,16 @@ def page_of(findings: Sequence[Findings], radius: float, seed: int, warnings: Se
     paragraphs = [
         "# Why the darts miss",
         f"{_origin(last, seed)} Ranges in brackets are 95% intervals.",
-        *(f"**Warning:** {literal(warning)}." for warning in warnings),
+        *warning_paragraphs(warnings),
         _table(findings, [_score_column(found, radius) for found in findings]),
-        _data_links("summary"),
+        data_links("summary"),
     ]
     if last.budget:
         paragraphs += _budget_section(findings)
         paragraphs += _window_section(findings, radius)
     paragraphs += _costs_section(findings)
+    if advised := [found.advice for found in findings if found.advice]:
+        paragraphs += ["## Where to aim", *aim_paragraphs(advised)]
     if last.stop_usage:
         paragraphs += _stops_section(findings)
     return "\n\n".join(paragraphs) + "\n"
@@ -66,6 +69,8 @@ def summary_lines(findings: Sequence[Findings], radius: float) -> list[str]:
         ]
         if joints:
             lines.append(f"  uses the joint stop or saturates the motor of {', '.join(joints)}")
+    if advice := findings[-1].advice:
+        lines += aim_lines(advice)
     return lines
 
 
@@ -117,7 +122,7 @@ def _budget_section(findings: Sequence[Findings]) -> list[str]:
         f"{_about_last(findings, verdict)} {explanation}",
         "![The spread of the miss under each noise alone](budget.png)",
         _table(findings, [_budget_column(found) for found in findings]),
-        _data_links("budget"),
+        data_links("budget"),
     ]
 
 
@@ -144,7 +149,7 @@ def _window_section(findings: Sequence[Findings], radius: float) -> list[str]:
         explanation,
         "![The miss against release time, and the hand beside the dart's parabola](window.png)",
         _table(findings, [_window_column(found) for found in findings]),
-        _data_links("window"),
+        data_links("window"),
     ]
 
 
@@ -194,7 +199,7 @@ def _costs_section(findings: Sequence[Findings]) -> list[str]:
         f"{_about_last(findings, verdict)} {explanation}",
         "![The throws in the plane of elevation and speed](releases.png)",
         _table(findings, [_costs_column(found) for found in findings]),
-        _data_links(*tables),
+        data_links(*tables),
     ]
 
 
@@ -225,7 +230,7 @@ def _stops_section(findings: Sequence[Findings]) -> list[str]:
             if usage.time_on_stop or usage.time_saturated:
                 rows.append([found.name, *_usage_cells(usage)])
     if not rows:
-        return [title, "No joint meets its stop, and no motor saturates.", _data_links("limits")]
+        return [title, "No joint meets its stop, and no motor saturates.", data_links("limits")]
     explanation = (
         "A joint stop is a spring without noise, and a saturated motor clips its noise. Learning "
         "may therefore come to use both, although a real arm could not. Joints that are not "
@@ -239,7 +244,7 @@ def _stops_section(findings: Sequence[Findings]) -> list[str]:
         "Stop's share of torque",
         "Time saturated",
     ]
-    return [title, explanation, markdown_table(header, rows), _data_links("limits")]
+    return [title, explanation, markdown_table(header, rows), data_links("limits")]
 
 
 def _usage_cells(usage: StopUsage) -> list[str]:
@@ -281,11 +286,6 @@ def _table(findings: Sequence[Findings], columns: Sequence[_Column]) -> str:
         cells = [column[label] for column in columns]
         rows.append([label, *cells])
     return markdown_table(header, rows)
-
-
-def _data_links(*tables: str) -> str:
-    links = [f"[{name}.csv]({name}.csv)" for name in tables]
-    return f"Data: {', '.join(links)}."
 
 
 def _cm(found: Findings, metres: float | Sequence[float]) -> str:

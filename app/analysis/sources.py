@@ -1,4 +1,4 @@
-"""Turn a task, a run, a log or a table from motion capture into sets of throws to analyse."""
+"""Turn a task, a run, a log or a table into the throws or the hits to analyse."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from oche.analysis import capture
+from oche.analysis.aim import aim_on_board
+from oche.analysis.group import Group
+from oche.analysis.hits import hit_columns, read_group
 from oche.analysis.releases import Releases
+from oche.analysis.table_checks import ANGLE_PREFIXES, check_count
 from oche.common.evaluation import HELD_OUT_THROWS, OVERFLOW
 from oche.common.problems import throw
 from oche.models.arrays import Array, flat_policy
@@ -19,11 +23,9 @@ from oche.simulation.problem import Problem
 from oche.training.loop import Result
 from oche.training.sources import Run, open_source
 
-_FEWEST_GIVEN = 3  # throws in a log or a table
 _FEWEST_SIMULATED = 100  # throws
 _MOST_LOGGED_VALUES = 2**22  # in one array; a task with tiny time steps gets fewer throws
 _LARGEST_MISS = 1e30  # m; beyond it the simulation has blown up
-_ANGLE_PREFIXES = ("q_", "q ", "q.", "q-")  # of the headings of a robot's joint angles
 _USED_KEYS = (
     "policy",
     "steps",
@@ -52,10 +54,20 @@ class Throws:
     simulated: bool = False
 
 
-def throws_in(source: Any, policy: Any, task: Task | None, seed: int) -> list[Throws]:
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """Darts of which only the places on the board are known."""
+
+    group: Group
+    aimed_at: Array
+    """Right and up from the bull, in m."""
+
+
+def throws_in(source: Any, policy: Any, task: Task | None, seed: int) -> list[Throws] | Hits:
     """The sets of throws for these arguments of `analyse`.
 
-    A run gives two sets, before and after training. Any other source gives one.
+    A run gives two sets, before and after training. A table of hits gives only those, and any
+    other source gives one set.
     """
     if task is not None and not isinstance(task, Task):
         raise OcheError(
@@ -81,13 +93,20 @@ def throws_in(source: Any, policy: Any, task: Task | None, seed: int) -> list[Th
     if isinstance(source, Run):
         task = task or source.task
         return _before_and_after(task, source.first_policy(source.task), source.policy(task), seed)
+    if not isinstance(source, History) and (columns := hit_columns(source)):
+        aimed_at = _aim_of_hits(task)
+        return Hits(read_group(source, columns), aimed_at)
     throws = _of_history(source, task) if isinstance(source, History) else _of_table(source, task)
-    count = len(throws.miss)
-    if count < _FEWEST_GIVEN:
-        raise OcheError(
-            f"an analysis needs at least {_FEWEST_GIVEN} throws, but there are only {count}"
-        )
+    check_count(len(throws.miss))
     return [throws]
+
+
+def _aim_of_hits(task: Task | None) -> Array:
+    if task is None:
+        return np.zeros(2)
+    if task.target.is_bin:
+        raise OcheError("hits alone are scored on a dartboard, but this task's target is a bin")
+    return aim_on_board(task.target)
 
 
 def _of_task(task: Task, policy: Any, seed: int) -> list[Throws]:
@@ -134,7 +153,7 @@ def _of_table(source: Any, task: Task | None) -> Throws:
 
 def _is_robot_log(table: Table) -> bool:
     """A robot's log has joint angles, and either a column of times or no state of a dart."""
-    has_angles = any(heading.lower().startswith(_ANGLE_PREFIXES) for heading in table.grid.others)
+    has_angles = any(heading.lower().startswith(ANGLE_PREFIXES) for heading in table.grid.others)
     has_times = "time" in table and "time" in table.grid.columns["time"].heading.lower()
     has_dart = all(name in table for name in capture.UNITS)
     return has_angles and (has_times or not has_dart)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from oche.analysis.aim_page import aim_tables
 from oche.analysis.findings import Findings
 from oche.common.report import Row
 from oche.common.statistics import Interval
@@ -18,6 +19,7 @@ def tables_of(findings: Sequence[Findings]) -> dict[str, list[Row]]:
         for name, rows in _tables_of_set(found).items():
             labelled = [{"of": found.name, **row} for row in rows]
             tables.setdefault(name, []).extend(labelled)
+    tables |= aim_tables([found.advice for found in findings if found.advice])
     return {name: rows for name, rows in tables.items() if rows}
 
 

@@ -14,7 +14,7 @@ _Source = Annotated[
     Path | None,
     Argument(
         metavar="[RUN or LOG]",
-        help="A run folder, a log (.npz or CSV), or a CSV file from motion capture. "
+        help="A run folder, a log (.npz or CSV), or a CSV file of hits or from motion capture. "
         "Without it, the task's initial policy is analysed.",
     ),
 ]
@@ -34,7 +34,7 @@ def analyse(
     force: _Force = False,
     as_json: options.Json = False,
 ) -> None:
-    """Explain why the darts miss, in a page with figures and tables."""
+    """Explain why the darts miss and where to aim, in a page with figures and tables."""
     from oche.analysis import command
 
     task = options.chosen_task(config, preset)
@@ -47,6 +47,11 @@ def analyse(
         "noise_budget_m": analysis.noise_budget_m,
         "window_s": analysis.window_s,
         "costs_m": analysis.costs_m,
+        "spread_m": analysis.spread_m,
+        "bias_m": analysis.bias_m,
+        "best_aim_m": analysis.best_aim_m,
+        "expected_score": analysis.expected_score,
+        "expected_score_interval": analysis.expected_score_interval,
         "doubts": analysis.doubts,
         "report": page,
     }

@@ -22,13 +22,21 @@ def grid_of_file(path: Path, units: Units) -> Grid:
     lines = csv_text.read_lines(path)
     start, separator = csv_text.find_header(path, lines, units)
     lines[start] = csv_text.bare_header(lines[start], separator)
-    places = find_columns(str(path), csv_text.split_line(lines[start], separator), units)
+    first_line = csv_text.split_line(lines[start], separator)
+    places = find_columns(str(path), first_line, units)
     positions = [place.position for place in places.values()]
+    is_narrow = sum(bool(units[name]) for name in places) <= _FEWEST_IN_DATA
 
-    def is_data(row: list[str]) -> bool:
-        return _looks_like_data(_cells_at(row, positions))
+    def hides_data(pieces: list[list[str]]) -> bool:
+        """Whether the lines of one quoted row are rows of their own.
 
-    rows = csv_text.numbered_rows(path, lines, start, separator, positions, is_data)
+        Two numbers alone are weak evidence, since the rest of a broken row may hold as many.
+        """
+        is_data = [_looks_like_data(_cells_at(piece, positions)) for piece in pieces]
+        is_broken_row = not is_data[0] and max(map(len, pieces)) < len(first_line)
+        return any(is_data[1:]) and not (is_narrow and is_broken_row)
+
+    rows = csv_text.numbered_rows(path, lines, start, separator, positions, hides_data)
     _, header = next(rows)
     places |= find_columns(str(path), header, units)  # A heading may go on over several lines.
     sorter = _RowSorter(path, separator, header, places, units)
@@ -37,6 +45,16 @@ def grid_of_file(path: Path, units: Units) -> Grid:
     if sorter.commented_data:
         warn(_commented_data_warning(path, sorter.commented_data))
     return sorter.grid()
+
+
+def header_of_file(path: Path, units: Units) -> list[str]:
+    """The headings, both of the header's first line and of any lines over which it goes on."""
+    lines = csv_text.read_lines(path)
+    start, separator = csv_text.find_header(path, lines, units)
+    lines[start] = csv_text.bare_header(lines[start], separator)
+    first_line = cells.plain_row(csv_text.split_line(lines[start], separator))
+    _, header = next(csv_text.numbered_rows(path, lines, start, separator, (), lambda _: False))
+    return list(dict.fromkeys(first_line + header))
 
 
 class _RowSorter:
@@ -151,6 +169,8 @@ def _is_data_in_one_cell(row: Sequence[str], column_count: int) -> bool:
     if not row or any(row[1:]) or _COMMENT.match(row[0]):
         return False
     parts = [part for part in _ANY_SEPARATOR.split(row[0]) if part]
+    if _count_numbers(parts) == len(parts) == column_count == _FEWEST_IN_DATA:
+        return True
     fewest = max(_FEWEST_IN_ONE_CELL, column_count - _MOST_LABEL_COLUMNS, len(parts) / 2)
     return _count_numbers(parts) >= fewest
 

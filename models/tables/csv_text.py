@@ -100,12 +100,12 @@ def numbered_rows(
     start: int,
     separator: str,
     wanted_positions: Sequence[int],
-    is_data: Callable[[list[str]], bool],
+    hides_data: Callable[[list[list[str]]], bool],
 ) -> Iterator[tuple[int, list[str]]]:
     """Yield each row from `lines[start]` on, as the number of its first line and its plain cells.
 
-    A cell in quotation marks may go on over several lines. If any of those is a row of data, the
-    mark was typed by accident or as a ditto, and is read as an ordinary character.
+    A cell in quotation marks may go on over several lines. If `hides_data` finds rows of data in
+    those lines, the mark was typed by accident or as a ditto, and is read as an ordinary character.
     """
 
     def unquoted(line: str) -> list[str]:
@@ -120,8 +120,8 @@ def numbered_rows(
             unclosed = end > len(lines)
             if unclosed and len(row) - 1 in wanted_positions:
                 raise csv.Error(_UNCLOSED)
-            continuation = lines[index + 1 : end]
-            if unclosed or any(map(is_data, map(unquoted, continuation))):
+            goes_on = end > index + 1
+            if unclosed or (goes_on and hides_data(list(map(unquoted, lines[index:end])))):
                 row = unquoted(lines[index])
                 start = end = index + 1
                 reader = _csv_reader(_lines_from(lines, start), separator)

@@ -18,7 +18,7 @@ FRAME_SOURCE = "the table"
 def grid_of_frame(frame: Any, units: Units) -> Grid:
     """Read the wanted columns as text, so that they are checked exactly as a file's are."""
     frame = _with_index_as_columns(frame)
-    keys = list(frame if isinstance(frame, Mapping) else frame.columns)
+    keys = _keys(frame)
     header = [_heading(key) for key in keys]
     places = find_columns(FRAME_SOURCE, header, units)
     if not places:
@@ -45,6 +45,14 @@ def grid_of_frame(frame: Any, units: Units) -> Grid:
         blank=_blank_trials(frame[keys[0]], rows, empty),
     )
     return grid.only([row for row, is_empty in enumerate(empty) if not is_empty])
+
+
+def header_of_frame(frame: Any) -> list[str]:
+    return [_heading(key) for key in _keys(_with_index_as_columns(frame))]
+
+
+def _keys(frame: Any) -> list[Any]:
+    return list(frame if isinstance(frame, Mapping) else frame.columns)
 
 
 def _with_index_as_columns(frame: Any) -> Any:

@@ -74,6 +74,12 @@ def count_wanted(header: Sequence[str], spellings: _Spellings, units: Units) -> 
     return len({match.name for match in matches.values()})
 
 
+def names_in(header: Sequence[str], units: Units) -> set[str]:
+    """The wanted columns that these headings name, even if they name one twice."""
+    matches = _matches(header, all_spellings(units), units)
+    return {match.name for match in matches.values()}
+
+
 def other_headings(header: Sequence[str], places: Places) -> list[str]:
     """The headings of the columns that were not asked for."""
     taken = {place.position for place in places.values()}

@@ -12,10 +12,10 @@ import numpy as np
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, closest, plural, quoted, warn
 from oche.models.tables import cells
-from oche.models.tables.csv_rows import grid_of_file
-from oche.models.tables.frames import FRAME_SOURCE, grid_of_frame
+from oche.models.tables.csv_rows import grid_of_file, header_of_file
+from oche.models.tables.frames import FRAME_SOURCE, grid_of_frame, header_of_frame
 from oche.models.tables.grid import Grid
-from oche.models.tables.headings import Units
+from oche.models.tables.headings import Units, names_in, no_header
 from oche.models.tables.summary_rows import summary_rows
 
 _DAY = 24 * cells.HOUR
@@ -223,15 +223,32 @@ def read_table(source: Any, units: Units) -> Table:
     `units` names every column of interest, present or not, with its unit: a key of `cells.UNITS`,
     or "" for labels.
     """
-    if isinstance(source, str | os.PathLike):
+    if _is_file(source):
         table = Table(str(source), grid_of_file(Path(source), units), units)
-    elif isinstance(source, Mapping) or hasattr(source, "columns"):
-        table = Table(FRAME_SOURCE, grid_of_frame(source, units), units)
     else:
-        raise OcheError(
-            f"a table must be the path of a CSV file or a DataFrame, not {type(source).__name__}"
-        )
+        table = Table(FRAME_SOURCE, grid_of_frame(source, units), units)
     table = table.without_summaries()
     if not len(table):
         raise OcheError(f"{table.source} has no rows below its header")
     return table
+
+
+def read_header(source: Any, units: Units) -> list[str]:
+    """Only the headings, by which a caller can tell what kind of table it has."""
+    if _is_file(source):
+        return header_of_file(Path(source), units)
+    header = header_of_frame(source)
+    if not names_in(header, units):
+        raise no_header(FRAME_SOURCE, units)
+    return header
+
+
+def _is_file(source: Any) -> bool:
+    """Tell a file from a DataFrame, and refuse anything else."""
+    if isinstance(source, str | os.PathLike):
+        return True
+    if isinstance(source, Mapping) or hasattr(source, "columns"):
+        return False
+    raise OcheError(
+        f"a table must be the path of a CSV file or a DataFrame, not {type(source).__name__}"
+    )
