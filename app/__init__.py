@@ -76,6 +76,8 @@ if not TYPE_CHECKING:  # a type checker would take every misspelt name for valid
         for home, names in _HOMES.items():
             if name in names:
                 return globals().setdefault(name, getattr(import_module(f"oche.{home}"), name))
+        if name == "gym":
+            return import_module("oche.gym")
         raise AttributeError(f"module 'oche' has no attribute {name!r}")
 
 

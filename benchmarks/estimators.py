@@ -1,8 +1,14 @@
-"""What an estimate from 100 throws costs, in batches of compiled throws, on one core."""
+"""What an estimate costs on one core, beside the throws or episodes that it is made from.
 
+The arguments choose among the tables `throws`, `episodes` and `fits`. The last two need Gymnasium.
+"""
+
+import sys
 import time
 import timeit
+import tracemalloc
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import oche
 from oche.common.markdown import markdown_table
+from oche.common.statistics import mean
 from oche.estimators import ESTIMATORS
 from oche.estimators.options import Options
 from oche.estimators.registry import run_estimator
@@ -24,6 +31,19 @@ TASKS = {
     "`paper`, 15 ms of lag": oche.Task(arm={"lag": 0.015}),
     "`human`, no lag": oche.Task.preset("human").replace(arm={"lag": 0}),
     "`human`": oche.Task.preset("human"),
+}
+PENDULUM = "Pendulum-v1"
+EPISODES = 1000
+PARAMETERS = 50
+SIZES = (1000, 200), (500, 200), (250, 200), (1000, 100), (1000, 50)  # episodes and steps
+FIT_BATCHES = 200
+TRUE_EPISODES = 2000  # of each policy in the central differences
+DIFFERENCE = 0.01  # their step, in units of the policy's scale
+FIT_METHODS = {
+    "`baseline`": {"estimator": "baseline"},
+    "`surface`, `noise-sum`": {"features": "noise-sum"},
+    "`surface`, `context`": {},
+    '`surface`, `context`, `fit="batch"`': {"fit": "batch"},
 }
 
 
@@ -55,11 +75,112 @@ def column_of(task):
     return column
 
 
+def throws_table():
+    columns = [column_of(task) for task in TASKS.values()]
+    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
+    return markdown_table(["", *TASKS], rows)
+
+
+def bare_seconds(episodes):
+    """The time that the pendulum takes by itself, with no policy, noise or log."""
+    import gymnasium
+
+    env = gymnasium.make(PENDULUM, disable_env_checker=True)
+    action = np.zeros(1, np.float32)
+    begun = time.process_time()
+    for episode in range(episodes):
+        env.reset(seed=episode)
+        while not env.step(action)[3]:
+            pass
+    return time.process_time() - begun
+
+
+def cut(history, episodes, steps):
+    """A smaller history of the same kind. Its responses no longer fit, which costs no time."""
+    channels = {
+        key: getattr(history, key)[:episodes, :steps].copy() for key in ("u", "noise", "du_dpi")
+    }
+    return replace(
+        history,
+        steps=np.full(episodes, steps),
+        response=history.response[:episodes],
+        context=history.context[:episodes],
+        **channels,
+    )
+
+
+def peak_megabytes(history, estimate):
+    """The history, and the most that the estimate allocates beside it."""
+    stored = sum(np.asarray(value).nbytes for value in vars(history).values())
+    tracemalloc.start()
+    estimate()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return (stored + peak) / 2**20
+
+
+def episodes_table():
+    """`oche.estimate` with its checks, on a policy of random Fourier features."""
+    frequencies = np.random.default_rng(0).normal(size=(PARAMETERS, 3))
+    problem = oche.gym.problem(PENDULUM, features=lambda x: np.sin(frequencies @ x))
+    whole = problem.history(problem.initial_policy, EPISODES, seed=0)
+    bare = bare_seconds(EPISODES)
+    methods = {"`reinforce`": {"estimator": "reinforce"}, **FIT_METHODS}
+    methods["`weighted-surface`, `context`"] = {"estimator": "weighted-surface"}
+
+    rows = {label: [label] for label in methods}
+    for size in SIZES:
+        history = cut(whole, *size)
+        for label, how in methods.items():
+            estimate = partial(oche.estimate, history, **how)
+            share = np.median([seconds(estimate, 1) for _ in range(ROUNDS)]) / bare
+            rows[label].append(f"{share:.2%}, {peak_megabytes(history, estimate):.0f} MB")
+    header = ["", *(f"{episodes:,} × {steps}" for episodes, steps in SIZES)]
+
+    linear = oche.gym.problem(PENDULUM)
+    logged = partial(linear.history, linear.initial_policy, 20, 0)
+    overhead = np.median([seconds(logged, 1) / bare_seconds(20) for _ in range(ROUNDS)])
+    return (
+        f"{markdown_table(header, list(rows.values()))}\n\n"
+        f"The bare pendulum takes {bare:.1f} s for {EPISODES:,} episodes. "
+        f"With a linear policy, its noise and its log, it takes {overhead:.2f} times as long."
+    )
+
+
+def fits_table():
+    """Errors of batches of 100, against central differences under common noise."""
+    problem = oche.gym.problem(PENDULUM)
+    policy = problem.initial_policy
+    steps = DIFFERENCE * np.diag(problem.policy_scale)
+    ahead, behind = (
+        problem.responses(policy + sign * steps, TRUE_EPISODES, seed=0) for sign in (1, -1)
+    )
+    slopes = (ahead - behind).T / (2 * DIFFERENCE)  # in units of the policy's scale
+    truth = slopes.mean(axis=0)
+
+    gradients = {label: [] for label in FIT_METHODS}
+    for seed in range(1, FIT_BATCHES + 1):
+        history = problem.history(policy, BATCH, seed)
+        for label, how in FIT_METHODS.items():
+            gradients[label].append(oche.estimate(history, **how).gradient * problem.policy_scale)
+
+    def along_truth(values):
+        return mean(np.array(values) @ truth / (truth @ truth)).text()
+
+    rows = [["Central differences", along_truth(slopes), ""]]
+    for label, values in gradients.items():
+        squared_errors = ((np.array(values) - truth) ** 2).sum(axis=1) / (truth @ truth)
+        rows.append([label, along_truth(values), mean(squared_errors).text()])
+    return markdown_table(["", "Mean over the true gradient", "Relative squared error"], rows)
+
+
+TABLES = {"throws": throws_table, "episodes": episodes_table, "fits": fits_table}
+
+
 def main():
     with threadpool_limits(1), warnings.catch_warnings(action="error"):
-        columns = [column_of(task) for task in TASKS.values()]
-    rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
-    print(markdown_table(["", *TASKS], rows))
+        for name in sys.argv[1:] or TABLES:
+            print(TABLES[name](), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

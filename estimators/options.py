@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from oche.estimators.paper.features import FEATURES, FeatureMap, default_features
 from oche.models.errors import choose, positive
-from oche.models.records.history import History, varies_by_episode
+from oche.models.records.history import History, has_episode_keys
 
 FITS = ("batch", "leave-one-out")
 
@@ -39,5 +39,4 @@ class Options:
         """The bias of `batch` grows large with many features, or eligibilities with long tails."""
         if self.fit is not None:
             return self.fit
-        is_like_the_paper = history.context is None and not varies_by_episode(history)
-        return "batch" if is_like_the_paper else "leave-one-out"
+        return "leave-one-out" if has_episode_keys(history) else "batch"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from oche.models.arrays import Array, squared_norm
 from oche.models.errors import OcheError
-from oche.models.records.history import History, by_axis
+from oche.models.records.history import History, response_spread
 from oche.models.task import Task
 from oche.simulation.demands import JointRecord
 
@@ -41,14 +41,17 @@ class Scores(NamedTuple):
     """(..., N)."""
     miss: Array | None = None
     """(..., N, D), if there is one."""
+    response_scale: float | None = None
+    """The unit of the response, if the history of the first policy states one."""
 
     @classmethod
     def of_misses(cls, miss: Array) -> Self:
         return cls(-squared_norm(miss), miss)
 
-    @classmethod
-    def of_history(cls, history: History) -> Self:
-        return cls(history.response, None if history.miss is None else by_axis(history.miss))
+    @property
+    def unit(self) -> float:
+        """The unit of the response, for a problem without a `miss_scale`."""
+        return self.response_scale or response_spread(self.response)
 
 
 class Simulator(ABC):

@@ -81,5 +81,5 @@ def python(script, *arguments, **options):
 def sampled(task, method, policy, samples, seed):
     """The estimate, the misses and the number of throws of one batch, as training makes it."""
     with open_problem(task, "compiled") as problem:
-        estimate, scores, throws, _ = start_method(method, policy).sample(problem, samples, seed)
+        estimate, scores, throws = start_method(method, policy).sample(problem, samples, seed)
     return estimate, scores.miss, throws

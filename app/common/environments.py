@@ -3,15 +3,15 @@
 Shapes use N episodes, T steps, J actions and F features.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import cloudpickle  # type: ignore[import-untyped]  # Gymnasium needs it too
 import gymnasium
 import numpy as np
-from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
+from oche.common.linear_policy import Environment, FeatureFunction, LinearPolicy
 from oche.common.own_problem import checked_scale, with_scales
 from oche.models.arrays import Array, finite_array
 from oche.models.errors import OcheError, whole_number
@@ -20,11 +20,7 @@ from oche.models.records.key_checks import NotFinite
 from oche.models.sizes import GIGABYTE, MAX_HISTORY_BYTES, MAX_SEED, MAX_THROWS, MAX_TIME_STEPS
 from oche.simulation.problem import Scores, Simulator
 
-Environment = gymnasium.Env[Any, Any]
-FeatureFunction = Callable[[Any], ArrayLike]
-
 _USUAL_NOISE = 0.1  # of the width of an action's range
-_LARGEST_BOUND = 1e3  # a larger bound on an observation or action only stands for "none"
 _BLOCK_STEPS = 256  # whose noise is drawn at once
 _CHUNK = 100  # episodes between two reports of progress
 _RESET_SEEDS = 2**31  # Some environments hand their seed to a library that takes no larger one.
@@ -83,35 +79,24 @@ class EnvironmentProblem(Simulator):
         self._env = _opened(env)
         self._spec = self._env.spec if isinstance(env, str) else None
         self._name = self._env.spec.id if self._env.spec else type(self._env.unwrapped).__name__
-        self._actions = _continuous_actions(self._env, self._name)
-        self._low = self._actions.low.astype(float).ravel()
-        self._high = self._actions.high.astype(float).ravel()
+        self._policy = LinearPolicy(self._env, self._name, features)
         self._max_steps = None
         if max_steps is not None:
             self._max_steps = whole_number("max_steps", max_steps, 1, MAX_TIME_STEPS)
-        if not (features is None or callable(features)):
-            raise OcheError(f"features must be a function of the observation, not {features!r}")
-        self._own_features = features
 
-        bounded = np.maximum(-self._low, self._high) < _LARGEST_BOUND
-        low = np.where(bounded, self._low, -1.0)
-        high = np.where(bounded, self._high, 1.0)
-        if noise is None and not bounded.all():
-            raise OcheError(f"the actions of {self._name} have no bounds, so give their `noise`")
-        width = np.where(high > low, high - low, 1.0)
-        self._noise = self._by_action("noise", _USUAL_NOISE * width if noise is None else noise)
+        if noise is None:
+            if not self._policy.is_bounded:
+                raise OcheError(f"the actions of {self._name} have no bounds, so give `noise`")
+            noise = _USUAL_NOISE * self._policy.action_ranges
+        self._noise = self._by_action("noise", noise)
         self._multiplicative = self._by_action("multiplicative", multiplicative)
 
-        sizes = self._feature_sizes()
-        self._shape = len(width), len(sizes)
-        self._start = np.zeros(self._shape)
-        if initial_policy is not None:
-            self._start = self._matrix(initial_policy)
-        elif features is None:
-            self._start[:, -1] = (low + high) / 2
+        if initial_policy is None:
+            initial_policy = self._policy.usual_start
         if policy_scale is None:
-            policy_scale = np.outer(width / 2, 1 / sizes)
-        self._scale = checked_scale(policy_scale, self._shape)
+            policy_scale = self._policy.usual_scale
+        self._start = self._policy.matrix(initial_policy)
+        self._scale = checked_scale(policy_scale, self._policy.shape)
 
     @property
     def initial_policy(self) -> Array:
@@ -123,14 +108,14 @@ class EnvironmentProblem(Simulator):
 
     def action(self, policy: ArrayLike, observation: Any) -> Any:
         """The policy's action without noise, as `env.step` takes it."""
-        features = np.ones(self._shape[1])
-        self._write_features(features, observation)
-        command = np.clip(self._matrix(policy) @ features, self._low, self._high)
-        return command.astype(self._actions.dtype).reshape(self._actions.shape)
+        matrix = self._policy.matrix(policy)
+        features = np.ones(matrix.shape[1])
+        self._policy.write_features(features, observation)
+        return self._policy.action(matrix @ features)
 
     def history(self, policy: ArrayLike, episodes: int, seed: int) -> History:
         """Run and log episodes. Episode i of a seed has the same noise whatever else changes."""
-        matrix = self._matrix(policy)
+        matrix = self._policy.matrix(policy)
         episodes = whole_number("episodes", episodes, 1, MAX_THROWS)
         seed = whole_number("seed", seed, 0, MAX_SEED)
         played = []
@@ -139,7 +124,7 @@ class EnvironmentProblem(Simulator):
             self._check_size(episodes, len(played[-1].features))
 
         steps = np.array([len(episode.features) for episode in played])
-        actions, size = self._shape
+        actions, size = matrix.shape
         u = np.zeros((episodes, steps.max(), actions))
         noise = np.zeros_like(u)
         du_dpi = np.zeros((*u.shape, actions, size))
@@ -166,7 +151,7 @@ class EnvironmentProblem(Simulator):
         return with_scales(history, self.policy_scale)
 
     def scores(self, policies: Array, episodes: int, seed: int) -> Iterator[Scores]:
-        matrices = policies.reshape(-1, *self._shape)
+        matrices = policies.reshape(-1, *self._policy.shape)
         for first in range(0, episodes, _CHUNK):
             numbers = range(first, min(first + _CHUNK, episodes))
             responses = [
@@ -179,16 +164,15 @@ class EnvironmentProblem(Simulator):
         """Play one episode. Its inner loop is all that we add to the environment's own time."""
         generator = np.random.default_rng([number, seed])
         observation, _ = self._env.reset(seed=int(generator.integers(_RESET_SEEDS)))
-        first_observation = np.array(self._flat(observation), float).ravel()
+        first_observation = self._policy.flat(observation)
         limit = self._max_steps or MAX_TIME_STEPS
         step = self._env.step
-        write_features = self._write_features
+        write_features = self._policy.write_features
+        action_of = self._policy.action
         command_of = matrix.dot
         grows = self._multiplicative.any()
-        dtype = self._actions.dtype
-        shape = self._actions.shape
 
-        response = 0.0
+        total: Any = np.float64(0)  # A reward may be single-precision, or an array of one number.
         steps = 0
         ended = False
         features = []
@@ -200,23 +184,24 @@ class EnvironmentProblem(Simulator):
             for row, draw in zip(features[-1], draws):
                 write_features(row, observation)
                 command = command_of(row)
-                disturbed = command + (draw * self._deviation(command) if grows else draw)
-                action = np.minimum(np.maximum(disturbed, self._low), self._high).astype(dtype)
-                observation, reward, terminated, truncated, _ = step(action.reshape(shape))
-                response += float(reward)
+                noise = draw * self._deviation(command) if grows else draw
+                observation, reward, terminated, truncated, _ = step(action_of(command + noise))
+                total = total + reward
                 steps += 1
-                if terminated or truncated or response != response:  # The last is true of NaN.
-                    ended = True
+                ended = terminated or truncated
+                if ended:
                     break
 
+        if total.size != 1:
+            raise OcheError(f"a reward of {self._name} must be one number, not {total.size}")
         taken = np.concatenate(features)[:steps]
-        self._check_episode(number, taken, response, ended)
-        return _Episode(response, first_observation, taken, np.concatenate(normals)[:steps])
+        self._check_episode(number, taken, total.item(), ended)
+        return _Episode(total.item(), first_observation, taken, np.concatenate(normals)[:steps])
 
     def _check_episode(self, number: int, features: Array, response: float, ended: bool) -> None:
         finite_steps = np.isfinite(features).all(axis=1)
         if not finite_steps.all():
-            what = "an observation" if self._own_features is None else "a feature"
+            what = "an observation" if self._policy.own_features is None else "a feature"
             raise NotFinite(
                 f"{self._name} gave {what} that is not finite, first at episode {number}, "
                 f"step {np.argmin(finite_steps)} (counting from 0)"
@@ -233,7 +218,7 @@ class EnvironmentProblem(Simulator):
             )
 
     def _check_size(self, episodes: int, steps: int) -> None:
-        actions, size = self._shape
+        actions, size = self._policy.shape
         needed = np.dtype(float).itemsize * episodes * steps * actions * actions * size
         if needed > MAX_HISTORY_BYTES:
             raise OcheError(
@@ -245,60 +230,18 @@ class EnvironmentProblem(Simulator):
     def _deviation(self, command: Array) -> Array:
         return np.hypot(self._noise, self._multiplicative * command)
 
-    def _flat(self, observation: Any) -> Any:
-        space = self._env.observation_space
-        if isinstance(space, Box) and len(space.shape) == 1:
-            return observation
-        if not space.is_np_flattenable and self._own_features:
-            return self._own_features(observation)
-        return gymnasium.spaces.flatten(space, observation)
-
-    def _write_features(self, row: Array, observation: Any) -> None:
-        """Fill a row of ones. The default features leave the last as it is."""
-        if self._own_features is None:
-            row[:-1] = self._flat(observation)
-            return
-        values: Any = self._own_features(observation)
-        if not hasattr(values, "__len__") or len(values) != len(row):
-            raise OcheError(f"features must return {len(row)} numbers each time, not {values!r}")
-        row[:] = values
-
-    def _feature_sizes(self) -> Array:
-        """How large each feature can get: the observation's bound where it has one, or else 1."""
-        space = self._env.observation_space
-        if self._own_features:
-            observation, _ = self._env.reset(seed=0)
-            values = finite_array("what `features` returns", self._own_features(observation))
-            if values.ndim != 1 or not values.size:
-                raise OcheError(f"features must return a vector, not the shape {values.shape}")
-            return np.ones_like(values)
-        if not space.is_np_flattenable:
-            raise OcheError(f"the observations of {self._name} vary in size, so give `features`")
-        flat: Any = gymnasium.spaces.flatten_space(space)
-        bounds = np.maximum(abs(flat.low.astype(float)), abs(flat.high.astype(float)))
-        return np.append(np.where((bounds > 0) & (bounds < _LARGEST_BOUND), bounds, 1.0), 1.0)
-
     def _by_action(self, name: str, given: ArrayLike) -> Array:
+        actions, _ = self._policy.shape
         values = finite_array(name, given).ravel()
-        if values.size not in (1, self._low.size) or values.min() < 0:
+        if values.size not in (1, actions) or values.min() < 0:
             raise OcheError(
-                f"{name} must be one number from zero up, or one for each of the "
-                f"{self._low.size} actions, not {given!r}"
+                f"{name} must be one number from zero up, or one for each action, of which "
+                f"{self._name} has {actions}; not {given!r}"
             )
-        return np.broadcast_to(values, self._low.shape).copy()
-
-    def _matrix(self, policy: ArrayLike) -> Array:
-        matrix = finite_array("the policy", policy)
-        if matrix.shape not in (self._shape, (np.prod(self._shape),)):
-            constant = "" if self._own_features else ", the last of which is a constant 1"
-            raise OcheError(
-                f"the policy must be flat or have the shape {self._shape}, not {matrix.shape}: "
-                f"actions by features{constant}"
-            )
-        return matrix.reshape(self._shape)
+        return np.broadcast_to(values, actions).copy()
 
     def __repr__(self) -> str:
-        actions, features = self._shape
+        actions, features = self._policy.shape
         return f"Problem of {self._name}, with a linear policy of {actions} × {features} gains"
 
     def __getstate__(self) -> bytes:
@@ -323,13 +266,3 @@ def _opened(env: object) -> Environment:
     if not isinstance(env, gymnasium.Env):
         raise OcheError(f"expected a Gymnasium environment or its id, not {env!r}")
     return env
-
-
-def _continuous_actions(env: Environment, name: str) -> Box:
-    space = env.action_space
-    if not isinstance(space, Box) or not np.issubdtype(space.dtype, np.floating):
-        raise OcheError(
-            f"{name} has the action space {space}, but Gaussian noise needs continuous actions: "
-            "a Box of floats"
-        )
-    return space

@@ -1,20 +1,22 @@
 """A user's problem as a `Simulator`. All that the user's object returns is checked here."""
 
+import inspect
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from oche.estimators.checks.objective import is_squared_miss
 from oche.estimators.logged_noise import NOISE_KEYS
 from oche.models.arrays import Array, finite_array
-from oche.models.errors import OcheError, plural, quoted
-from oche.models.records.history import History, response_spread
+from oche.models.errors import OcheError, plural, quoted, warn
+from oche.models.records.history import History, by_axis, response_spread
 from oche.simulation.noise import derived_seed
 from oche.simulation.problem import Problem, Scores, Simulator
 
 _CHUNK = 1000  # episodes of one history, where only their scores are wanted
-_CHECKED_KEYS = (*NOISE_KEYS, "dresponse_du", "context", "miss", "response_scale")
+_CHECKED_KEYS = (*NOISE_KEYS, "dresponse_du", "context", "response_scale")
 _COMPARED_EPISODES = 5  # fewer may have the same noise by chance, if it takes few values
 
 
@@ -28,7 +30,9 @@ class OwnProblem(Simulator):
         self._start = finite_array("initial_policy", problem.initial_policy)
         if not self._start.size:
             raise OcheError("initial_policy is empty")
-        self._scale = checked_scale(getattr(problem, "policy_scale", None), self._start.shape)
+        given_scale = getattr(problem, "policy_scale", None)
+        self._scale = checked_scale(given_scale, self._start.shape)
+        self._may_lack_scale = given_scale is None
         self._last_seed: int | None = None
         self._last_noise = np.zeros(0)
 
@@ -42,6 +46,10 @@ class OwnProblem(Simulator):
 
     def history(self, policy: Array, episodes: int, seed: int, /) -> History:
         history = self._checked_history(policy, episodes, seed, _CHECKED_KEYS)
+        if self._may_lack_scale and history.policy_scale is not None:
+            self._may_lack_scale = False
+            if np.any(history.policy_scale != 1):
+                warn("the history's 'policy_scale' is ignored; make it an attribute of the problem")
         return with_scales(replace(history, policy=policy.copy()), self.policy_scale)
 
     def scores(self, policies: Array, episodes: int, seed: int) -> Iterator[Scores]:
@@ -50,15 +58,15 @@ class OwnProblem(Simulator):
             count = min(_CHUNK, episodes - first)
             chunk_seed = derived_seed(seed, "chunk", number) if number else seed
             by_policy = [self._scores(policy, count, chunk_seed) for policy in policies]
-            responses, misses = zip(*by_policy)
+            responses, misses, units = zip(*by_policy)
             has_misses = all(miss is not None for miss in misses)
-            yield Scores(np.array(responses), np.array(misses) if has_misses else None)
+            yield Scores(np.array(responses), np.array(misses) if has_misses else None, units[0])
 
     def _scores(self, policy: Array, episodes: int, seed: int) -> Scores:
         """Copy the scores, since the problem may fill the same arrays again."""
-        history = self._checked_history(policy, episodes, seed, ())
-        response, miss = Scores.of_history(history)
-        return Scores(response.copy(), np.array(miss) if is_squared_miss(history) else None)
+        history = self._checked_history(policy, episodes, seed, ("response_scale",))
+        miss = by_axis(history.miss).copy() if is_squared_miss(history) else None
+        return Scores(history.response.copy(), miss, history.response_scale)
 
     def _checked_history(
         self, policy: Array, episodes: int, seed: int, keys: tuple[str, ...]
@@ -117,6 +125,7 @@ def _check_members(problem: object) -> None:
         raise OcheError(f"expected a problem, not a class; pass {problem.__name__}()")
     missing = [name for name in ("initial_policy", "history") if not hasattr(problem, name)]
     if not missing:
+        _check_signature(problem)
         return
     if hasattr(problem, "action_space"):
         advice = "for a Gymnasium environment, use oche.gym.problem(env)"
@@ -130,9 +139,20 @@ def _check_members(problem: object) -> None:
     )
 
 
+def _check_signature(problem: Any) -> None:
+    try:
+        inspect.signature(problem.history).bind("policy", "episodes", "seed")
+    except TypeError:
+        raise OcheError(
+            f"{type(problem).__name__}.history must be a method that takes (policy, episodes, seed)"
+        ) from None
+    except ValueError:  # A compiled function may not show its signature.
+        pass
+
+
 def _check_keys(history: History, episodes: int, parameters: int, keys: tuple[str, ...]) -> None:
     # The unit marks a history as one of episodes, and so gives the messages their words.
-    marked = replace(history, response_scale=history.response_scale or 1.0)
+    marked = replace(history, response_scale=1.0) if history.response_scale is None else history
     if history.response is not None and np.shape(history.response) != (episodes,):
         raise OcheError(
             f"'response' has the shape {np.shape(history.response)}, but must be ({episodes},): "

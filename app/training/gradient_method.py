@@ -43,8 +43,6 @@ class Sample(NamedTuple):
     scores: Scores
     """Of the policy itself."""
     throws: int
-    response_scale: float | None = None
-    """The unit of the response, for a problem that has no `miss_scale`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +82,8 @@ class GradientMethod(LearningMethod):
         return replace(updated, told=np.array(history.policy, float)), estimate
 
     def step(self, problem: Simulator, samples: int, seed: int) -> Outcome:
-        estimate, scores, throws, response_scale = self.sample(problem, samples, seed)
-        miss_scale = problem.miss_scale or math.sqrt(response_scale or 1.0)
+        estimate, scores, throws = self.sample(problem, samples, seed)
+        miss_scale = problem.miss_scale or math.sqrt(scores.unit)
         scales = Scales(problem.policy_scale, miss_scale)
         updated = None if estimate is None else self._updated(estimate, scores.miss, scales)
         return Outcome(updated, estimate, scores, throws)
@@ -93,9 +91,11 @@ class GradientMethod(LearningMethod):
     def sample(self, problem: Simulator, samples: int, seed: int) -> Sample:
         """Estimate the gradient at `ask()` from at most `samples` fresh throws."""
         history = problem.history(self.ask(), samples, seed)
-        scores = Scores.of_history(history)
-        if isinstance(problem, AimingSimulator) and not abs(history.miss).max() < _LARGEST_MISS:
-            return Sample(None, scores, samples)
+        scores = Scores(history.response, None, history.response_scale)
+        if isinstance(problem, AimingSimulator):
+            scores = scores._replace(miss=by_axis(history.miss))
+            if not abs(history.miss).max() < _LARGEST_MISS:
+                return Sample(None, scores, samples)
         estimate = run_estimator(
             history,
             self.settings.estimator,
@@ -103,7 +103,10 @@ class GradientMethod(LearningMethod):
             check_log=self._must_check(problem),
             compiled=problem.uses_compiler,
         )
-        return Sample(estimate, scores, samples, history.response_scale)
+        if scores.miss is None and estimate.slopes is not None:
+            history.require("response", "miss")
+            scores = scores._replace(miss=by_axis(history.miss))
+        return Sample(estimate, scores, samples)
 
     def _must_check(self, problem: Simulator) -> bool:
         """A user's problem is checked in its first batch. Its errors would be alike in the rest."""
@@ -181,7 +184,7 @@ class Pegasus(GradientMethod):
         scenarios = pegasus.scenarios(self.start.size, samples)
         if self._must_check(problem):
             self._check_replay(problem, seed)
-        by_chunk, misses_by_chunk = zip(*problem.scores(policies, scenarios, seed))
+        by_chunk, misses_by_chunk, units = zip(*problem.scores(policies, scenarios, seed))
         responses = np.hstack(by_chunk)
         misses = None
         if all(chunk is not None for chunk in misses_by_chunk):
@@ -192,9 +195,8 @@ class Pegasus(GradientMethod):
                 "optimizer adam or ascent"
             )
         estimate = pegasus.pegasus(responses, steps, misses)
-        scores = Scores(responses[0], None if misses is None else misses[0])
-        response_scale = None if problem.miss_scale else response_spread(responses[0])
-        return Sample(estimate, scores, responses.size, response_scale)
+        scores = Scores(responses[0], None if misses is None else misses[0], units[0])
+        return Sample(estimate, scores, responses.size)
 
     def _check_replay(self, problem: Simulator, seed: int) -> None:
         """Without common noise, the differences would be noise divided by a tiny step."""

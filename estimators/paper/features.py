@@ -18,7 +18,8 @@ from oche.models.errors import OcheError
 from oche.models.records.history import History
 
 _ROUNDING = 1e-12  # the relative spread of values that differ only by rounding
-_EPISODES_A_FEATURE = 5  # with fewer, a fit to the context adds more variance than it removes
+_SIGNIFICANT = 6.0  # standard errors, for a test that is repeated at every parameter
+_EPISODES_A_FEATURE = 5  # at least, in a fit to the context; chosen by trial on a pendulum
 
 
 class Features(NamedTuple):
@@ -113,7 +114,9 @@ def features_by_block(feature_map: FeatureMap, history: History) -> BlockFeature
     return features_of
 
 
-def feature_warnings(feature_map: FeatureMap, history: History) -> tuple[str, ...]:
+def feature_warnings(
+    feature_map: FeatureMap, history: History, eligibility: Array
+) -> tuple[str, ...]:
     """A warning if one of our feature maps does not suit the log."""
     if feature_map is release_time and not _standardised(history.release_time).size:
         return (
@@ -125,12 +128,24 @@ def feature_warnings(feature_map: FeatureMap, history: History) -> tuple[str, ..
             "the context does not vary, so its features reduce the response surface to a "
             "baseline; choose the features noise-sum, or the estimator baseline",
         )
+    if feature_map is context and _follows_noise(_standardised(history.context), eligibility):
+        return (
+            "the gradient is biased: 'context' is correlated with the noise, so it depends on the "
+            "policy; keep only what is fixed before the first command, such as the first state",
+        )
     if feature_map is noise_sum and contradicts_steps(history):
         return (
             "'release_mean', 'release_sigma' and 'dt' contradict 'steps', so the noise-sum "
             "features use 'steps' alone; correct those keys, or leave them out",
         )
     return ()
+
+
+def _follows_noise(values: Array, eligibility: Array) -> bool:
+    """Whether E[E(h)·values] is clearly not zero, for values (N, C) and eligibilities (N, P)."""
+    sums = eligibility.T @ values
+    squares = (eligibility**2).T @ values**2
+    return bool((sums**2 > _SIGNIFICANT**2 * squares).any())
 
 
 def _standardised(values: Array) -> Array:

@@ -118,7 +118,8 @@ def _with_surface(history: History, feature_map: FeatureMap, fit: str, compiled:
 
     throw_blocks = blocks(throws, feature_count * max(parameters, feature_count))
     _subtract_controls(terms, controls_of, throw_blocks, leave_one_out=fit == "leave-one-out")
-    messages = _response_warnings(history, direct) + feature_warnings(feature_map, history)
+    messages = _response_warnings(history, direct)
+    messages += feature_warnings(feature_map, history, eligibility)
     return Estimate(terms, doubts=messages)
 
 

@@ -16,7 +16,7 @@ DIFFERENCE = 1e-4
 """The default finite-difference step of each parameter, in units of its scale."""
 _FLAT = (
     "no response changed over the finite differences of pegasus, so its gradient is zero; for a "
-    "response that jumps, such as a hit or a miss, try a `difference` of 0.1"
+    "response that jumps, such as a hit or a miss, try a larger `difference`, such as 0.1"
 )
 
 

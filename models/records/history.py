@@ -174,12 +174,16 @@ def varies_by_episode(history: History) -> bool:
     return np.ndim(history.du_dpi) == len(_SHAPES["du_dpi"])
 
 
+def has_episode_keys(history: History) -> bool:
+    """Whether it has a context, a `response_scale` or a `du_dpi` for each episode."""
+    has_one = history.context is not None or history.response_scale is not None
+    return has_one or varies_by_episode(history)
+
+
 def holds_throws(history: History) -> bool:
     """Whether it logs throws at a target, and not the episodes of some other problem."""
-    if history.context is not None or history.response_scale is not None:
-        return False
     throw_keys = (history.miss, history.release_time, history.task, history.gain)
-    return any(value is not None for value in throw_keys) and not varies_by_episode(history)
+    return any(value is not None for value in throw_keys) and not has_episode_keys(history)
 
 
 def response_spread(response: Array) -> float:

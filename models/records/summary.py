@@ -10,7 +10,7 @@ import numpy as np
 
 from oche.models.arrays import squared_norm
 from oche.models.errors import OcheError, plural
-from oche.models.records.history import History, by_axis, holds_throws
+from oche.models.records.history import History, by_axis, has_episode_keys, holds_throws
 from oche.models.records.wording import for_episodes
 
 _PER_THROW_KEYS = (
@@ -38,7 +38,7 @@ def by_throw(history: History) -> dict[str, Any]:
         raise OcheError(f"the history has none of the keys {', '.join(_PER_THROW_KEYS)}")
     history.require(*present, finite=False)
     throws = len(getattr(history, present[0]))
-    row_name = "throw" if holds_throws(history) else "episode"
+    row_name = "episode" if has_episode_keys(history) else "throw"
     columns: dict[str, Any] = {row_name: np.arange(throws)}
     names = {
         "release_position": ("x", "y", "z"),
