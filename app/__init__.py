@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from oche.common.problems import throw
     from oche.estimators import Estimate, Features, estimate
     from oche.fitted_arm.correction import Correction
+    from oche.lab.calibration import calibrate
     from oche.models.errors import OcheError, OcheWarning
     from oche.models.records.history import History
     from oche.models.task import Task
@@ -42,6 +43,7 @@ __all__ = [
     "Result",
     "Task",
     "analyse",
+    "calibrate",
     "estimate",
     "evaluate",
     "render",
@@ -57,6 +59,7 @@ _HOMES = {
     "analysis.command": ("analyse",),
     "estimators": ("Estimate", "Features", "estimate"),
     "fitted_arm.correction": ("Correction",),
+    "lab.calibration": ("calibrate",),
     "models.errors": ("OcheError", "OcheWarning"),
     "models.records.history": ("History",),
     "models.task": ("Task",),

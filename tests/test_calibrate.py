@@ -108,9 +108,9 @@ def test_a_failed_write_leaves_the_folder_to_be_used_again(task, tmp_path, monke
 
     with monkeypatch.context() as patched, pytest.raises(oche.OcheError, match="no space"):
         patched.setattr(calibration, "write_csv", full)
-        calibration.calibrate([], task, tmp_path, 0)
+        calibration.calibrate([], model=task, out=tmp_path)
     assert np.array_equal(
-        calibration.calibrate([], task, tmp_path, 0).throw.policy, task.initial_policy
+        calibration.calibrate([], model=task, out=tmp_path).throw.policy, task.initial_policy
     )
 
 
@@ -130,7 +130,7 @@ def test_logs_that_do_not_belong_are_refused_before_anything_is_written(
         ([run], task, "folder without calibration.json"),
     ):
         with pytest.raises(oche.OcheError, match=message):
-            calibration.calibrate(logs, model, tmp_path / "out", 0)
+            calibration.calibrate(logs, model=model, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
@@ -213,7 +213,7 @@ def test_the_table_does_not_brake_before_a_late_dart_leaves(task, tmp_path):
         dt=0.002, policy=BEST, steps=batch.steps, release_time=draws.release_time, q=q, miss=miss
     )
     log.save(tmp_path / "log.npz")
-    throw = calibration.calibrate([tmp_path / "log.npz"], model, tmp_path / "out", 0).throw
+    throw = calibration.calibrate([tmp_path / "log.npz"], model=model, out=tmp_path / "out").throw
     plan = pd.DataFrame(throw.rows).astype(float).query("time <= 0.232")
     spline = spline_of(task, throw.policy)
     assert plan.filter(like="qdset").values == pytest.approx(spline(plan.time, 1), abs=1e-5)
@@ -231,7 +231,7 @@ def replace(scratch, target, original=Path.replace):
     return original(scratch, target)
 
 Path.replace = replace
-calibration.calibrate([], oche.Task(), Path("out"), 0)
+calibration.calibrate([], model=oche.Task(), out=Path("out"))
 """
 
 
@@ -245,12 +245,12 @@ def test_a_run_that_was_killed_while_it_wrote_runs_again_and_spares_the_users_fi
         mine = shutil.copytree(tmp_path / "out", tmp_path / f"with {name}")
         (mine / name).write_text("my own")
         with pytest.raises(oche.OcheError, match=f"move {name} away"):
-            calibration.calibrate([], task, mine, 0)
+            calibration.calibrate([], model=task, out=mine)
         assert (mine / name).read_text() == "my own"
 
     other = task.replace(board={"height": 1.8})
     for name in ("out", "fresh"):
-        calibration.calibrate([], other, tmp_path / name, 0)
+        calibration.calibrate([], model=other, out=tmp_path / name)
     assert contents(tmp_path / "out") == contents(tmp_path / "fresh")
     assert not (tmp_path / "out" / ".unfinished").exists()
 
@@ -266,7 +266,7 @@ def test_a_response_that_is_not_the_squared_miss_is_named(task, history, tmp_pat
 def test_a_users_folder_is_refused_though_its_files_have_our_names(task, tmp_path):
     task.save(tmp_path / "task.toml")
     with pytest.raises(oche.OcheError, match="not empty"):
-        calibration.calibrate([], task, tmp_path, 0)
+        calibration.calibrate([], model=task, out=tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["task.toml"]
 
 
@@ -274,7 +274,7 @@ def test_a_users_folder_is_refused_though_its_files_have_our_names(task, tmp_pat
 def test_thousands_of_throws_of_the_exact_model_are_all_kept_and_change_nothing(task, tmp_path):
     history = oche.throw(task, task.initial_policy, 2000, engine="compiled")
     history.save(tmp_path / "log.npz")
-    found = calibration.calibrate([tmp_path / "log.npz"], task, tmp_path / "out", 0)
+    found = calibration.calibrate([tmp_path / "log.npz"], model=task, out=tmp_path / "out")
     assert found.lines()[1:] == ["Clear changes to the model, from 500 throws: none"]
     assert np.array_equal(
         oche.History.load(tmp_path / "out" / "logs" / "001.npz").miss, history.miss
@@ -289,9 +289,7 @@ def test_idle_rows_change_nothing_and_a_missing_start_is_named(task, tmp_path):
 
     def calibrated(name, table):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
-        return calibration.calibrate(
-            [tmp_path / f"{name}.csv"], task, tmp_path / name, 0
-        ).correction
+        return calibration.calibrate([tmp_path / f"{name}.csv"], model=task, out=tmp_path / name).correction
 
     clean = calibrated("clean", table)
     idle = calibrated("idle", with_idle_rows(table, 3, 0.002))
@@ -312,7 +310,7 @@ def lab(task, tmp_path_factory):
     for name, policy in (("a.npz", task.initial_policy), ("b.npz", BEST)):
         oche.throw(plant, policy, 6, seed=ord(name[0]), engine="compiled").save(folder / name)
     with warnings.catch_warnings(action="ignore"):
-        calibration.calibrate([folder / "a.npz", folder / "b.npz"], task, folder / "one", 0)
+        calibration.calibrate([folder / "a.npz", folder / "b.npz"], model=task, out=folder / "one")
     return folder / "one", plant
 
 
@@ -340,7 +338,7 @@ def test_a_moved_target_is_thrown_at_and_later_rounds_stay_right(task, lab, tmp_
     oche.throw(raised(plant, 0.25), BEST, 6, seed=8, engine="compiled").save(tmp_path / "new.npz")
     logs = [tmp_path / name for name in ("old.npz", "two", "new.npz")]
     with pytest.warns(oche.OcheWarning, match="count once: 4"):
-        three = calibration.calibrate(logs, None, tmp_path / "three", 0)
+        three = calibration.calibrate(logs, model=None, out=tmp_path / "three")
     assert mean_miss(raised(plant, 0.25), three) < 0.04
     assert three.correction.throws == 22
     assert three.correction.doubts == three.input_warnings == ()
@@ -382,7 +380,7 @@ def test_a_stored_folder_with_aims_goes_on(task, stored_with_aims, tmp_path):
     before = contents(stored_with_aims)
 
     logs = [stored_with_aims, tmp_path / "new.npz"]
-    found = calibration.calibrate(logs, None, tmp_path / "next", 0)
+    found = calibration.calibrate(logs, model=None, out=tmp_path / "next")
     assert contents(stored_with_aims) == before
     assert found.correction.throws == 10
     assert found.correction.doubts == found.input_warnings == ()
@@ -404,7 +402,7 @@ def test_other_ways_to_move_the_target(task, lab, tmp_path, edit):
         given = None
     elif edit == "the aim":
         given = task.replace(board={"aim": [0, 0.25]})
-    found = calibration.calibrate([folder], given, tmp_path / "two", 0)
+    found = calibration.calibrate([folder], model=given, out=tmp_path / "two")
     assert mean_miss(raised(plant, 0.25), found) < 0.04
     assert found.correction.doubts == ()
     assert len(found.input_warnings) == (edit != "the aim")

@@ -54,7 +54,7 @@ def identified(model, *histories):
     unknowns = Unknowns(model)
     seen = [observed(history, model) for history in histories]
     found = identify(unknowns, seen, 0)
-    return unknowns.values(*found.estimate[:2]), " ".join(fit_warnings(unknowns, seen, found, 0.0))
+    return unknowns.values(*found.estimate[:2]), " ".join(fit_warnings(unknowns, seen, found))
 
 
 @pytest.fixture(scope="module")
@@ -260,7 +260,7 @@ def test_a_learner_fits_the_latest_500_throws_of_a_large_batch(task):
 def changes_of(model, history, seed):
     unknowns = Unknowns(model)
     found = identify(unknowns, [observed(history, model)], seed)
-    return list(changes(unknowns, found, model, len(history.steps)))
+    return list(changes(unknowns, found))
 
 
 @pytest.mark.long

@@ -8,12 +8,13 @@ import numpy as np
 from oche.fitted_arm.identification import MapEstimate, Posterior
 from oche.fitted_arm.noise_fit import Residuals
 from oche.fitted_arm.observed import Observed
+from oche.fitted_arm.release import NAMES, UNITS, release_values
+from oche.fitted_arm.release_fit import ReleaseFit
 from oche.fitted_arm.unknowns import FINEST_SENSOR, Unknowns
-from oche.fitted_arm.variants import values_of
+from oche.fitted_arm.variants import TARGET_KEYS, values_of
+from oche.models.arrays import Array
 from oche.models.task import Task
 
-TARGET_KEYS = "distance", "lateral", "height"
-"""The settings of the target's centre, along x, y and z."""
 _JOINT_UNITS = {
     "mass": "kg",
     "damping": "N·m·s/rad",
@@ -35,7 +36,7 @@ _POOR_QUALITY = 0.9
 _POOR_QUALITY_ERRORS = 4  # standard errors
 
 # Thresholds of the other warnings, chosen by trial.
-_IMPLAUSIBLE_X = 4.5  # standard deviations of the prior
+IMPLAUSIBLE_X = 4.5  # standard deviations of the prior
 _IMPLAUSIBLE_NOISE_FACTOR = 4
 _LARGE_SCATTER = 0.015  # m
 _LARGE_SCATTER_SHARE = 0.7  # of the misses' whole standard deviation
@@ -71,10 +72,8 @@ class Change(NamedTuple):
         return larger - smaller > _CLEAR_ERRORS * (self.standard_error or 0.0)
 
 
-def changes(
-    unknowns: Unknowns, posterior: Posterior, corrected: Task, throws: int
-) -> Iterator[Change]:
-    """List every quantity that was fitted, whether or not its change is clear."""
+def changes(unknowns: Unknowns, posterior: Posterior) -> Iterator[Change]:
+    """List every quantity of the dynamics that was fitted, whether or not its change is clear."""
     model = unknowns.model
     x, noise, _ = posterior.estimate
     before = values_of(model)
@@ -112,10 +111,21 @@ def changes(
     if max(old, new) > FINEST_SENSOR:
         yield _change(_SENSORS, "", "rad", old, new, high)
 
+
+def release_changes(model: Task, release: ReleaseFit) -> Iterator[Change]:
+    before = release_values(model)
+    after = before + release.change
+    errors = np.linalg.norm(release.root_covariance, axis=1)
+    for name, unit, old, new, error in zip(NAMES, UNITS, before, after, errors):
+        if error:
+            yield _change(name, "", unit, old, new, new + error)
+
+
+def jitter_change(model: Task, corrected: Task, throws: int) -> Change:
     old = model.noise.release
     new = corrected.noise.release
-    jitter_error = max(old, new) / (2 * throws) ** 0.5  # that of a sample's standard deviation
-    yield Change("release jitter", "", "s", old, new, jitter_error)
+    error = max(old, new) / (2 * throws) ** 0.5  # that of a sample's standard deviation
+    return Change("release jitter", "", "s", old, new, error)
 
 
 def _change(quantity: str, where: str, unit: str, old: float, new: float, high: float) -> Change:
@@ -149,33 +159,23 @@ def fits_poorly(residuals: Sequence[Residuals]) -> bool:
 
 
 def fit_warnings(
-    unknowns: Unknowns, batches: Sequence[Observed], posterior: Posterior, release_delay: float
+    unknowns: Unknowns, batches: Sequence[Observed], posterior: Posterior
 ) -> Iterator[str]:
-    """Give each reason not to trust the corrected model."""
+    """Give each sign of a wrong model or log that a fit of the dynamics and the landings shows."""
     residuals = posterior.residuals
-    poor_fit = fits_poorly(residuals)
-    if poor_fit:
-        quality, _ = fit_quality(residuals)
-        yield (
-            f"the corrected model cannot explain the throws: {1 - quality:.0%} of their motion's "
-            "error is the same in every throw. The arm has something that the model lacks, such as "
-            "a delay, a springy joint or other gains, so the predicted miss may be too small"
-        )
-    yield from _implausible_changes(unknowns, posterior.estimate, poor_fit)
-    yield from _unexplained_misses(residuals, posterior.estimate.scatter)
+    yield from _implausible_changes(unknowns, posterior.estimate, fits_poorly(residuals))
+    scatter = posterior.estimate.scatter
+    miss_sd = np.sqrt(min(batch.miss_variance.mean() for batch in residuals))
+    matters = scatter > _LARGE_SCATTER_SHARE * miss_sd
+    weights = np.concatenate([batch.weights for batch in residuals])
+    yield from landing_warnings(scatter if matters else 0.0, weights)
     yield from _other_start(unknowns.model, batches)
-    if release_delay:
-        side = "after" if release_delay > 0 else "before"
-        yield (
-            f"the darts leave {1000 * abs(release_delay):.1f} ms {side} controller.duration on "
-            "average. The policy allows for that, but the corrected task has no setting for it"
-        )
 
 
 def _implausible_changes(
     unknowns: Unknowns, estimate: MapEstimate, poor_fit: bool
 ) -> Iterator[str]:
-    kinds = list(dict.fromkeys(unknowns.kinds[abs(estimate.x) > _IMPLAUSIBLE_X]))
+    kinds = list(dict.fromkeys(unknowns.kinds[abs(estimate.x) > IMPLAUSIBLE_X]))
     torque_noise = estimate.noise[:-1]
     # A poor fit inflates the noise, and has a warning of its own.
     if torque_noise.max() > np.log(_IMPLAUSIBLE_NOISE_FACTOR) and not poor_fit:
@@ -187,14 +187,13 @@ def _implausible_changes(
         )
 
 
-def _unexplained_misses(residuals: Sequence[Residuals], scatter: float) -> Iterator[str]:
-    miss_sd = np.sqrt(min(batch.miss_variance.mean() for batch in residuals))
-    if scatter > _LARGE_SCATTER_SHARE * miss_sd and scatter > _LARGE_SCATTER:
+def landing_warnings(scatter: float, weights: Array) -> Iterator[str]:
+    if scatter > _LARGE_SCATTER:
         yield (
             f"the misses scatter by {100 * scatter:.1f} cm more than the arm's motion explains; "
             "check their units and signs, the model's lengths, and how the dart is released"
         )
-    outliers = sum(np.count_nonzero(batch.weights < _OUTLIER_WEIGHT) for batch in residuals)
+    outliers = np.count_nonzero(weights < _OUTLIER_WEIGHT)
     if outliers:
         yield (
             "throws that lie far from all that the model expects were given little weight: "

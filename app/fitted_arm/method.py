@@ -46,7 +46,7 @@ class FittedArm(LearningMethod):
         if isinstance(history, History) and history.policy is None:
             history = replace(history, policy=self.ask())
         seen = recent([*self.seen, observed(history, self.model)])
-        correction, memory, estimate = update(self.model, seen, seed=0, memory=self.memory)
+        correction, memory, estimate, _ = update(self.model, seen, seed=0, memory=self.memory)
         warnings = (*objective_warnings(history, "fitted-arm"), *estimate.doubts)
         updated = replace(self, seen=seen, memory=memory, correction=correction)
         return updated, replace(estimate, doubts=warnings)

@@ -5,10 +5,12 @@ N counts observed throws, J joints, D axes of the miss, and P parameters of the 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from oche.fitted_arm.measured_motion import FEWEST_SAMPLES, MeasuredMotion
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.records.history import History, by_axis
@@ -17,11 +19,14 @@ from oche.models.task.clock import steps_until
 from oche.models.task.physics import Physics
 
 KEYS = "dt", "policy", "steps", "release_time", "q", "miss"
-"""The only keys of a history that the method reads."""
+"""The keys of a history that the method needs. A robot's log may lack `miss`."""
+SAMPLE_KEYS = "sample_time", "sample_q", "release_mark"
+"""It also reads these three and `planned_mark`, which come from a robot's log."""
 LARGEST_VALUE = 1e3
 """An angle in rad or a miss in m beyond this has overflowed, or has the wrong unit."""
 
 _MOST_THROWS = 500  # that are fitted, since time and memory grow with them
+_MOST_MEASURED = 40  # of those, whose measured motions are fitted too
 _WINDOWS = 20  # in a throw of the mean duration
 _SAME_DT = 1e-6  # relative difference that counts as rounding
 _RELEASE_TOLERANCE = 1.01  # steps by which a release may lie from the middle of its last step
@@ -43,9 +48,19 @@ class Observed(NamedTuple):
     Only the windows that end before a throw's release are valid; see `whole_windows`.
     """
     end: Array
-    """The angles at release, and then the miss: (N, J + D)."""
+    """The angles at release, and then the miss if it was seen: (N, J + D)."""
     aim_offset: Array | None = None
     """The point from which the misses were measured, in m from the model's aim, if they differ."""
+    mark: Array | None = None
+    """The times of a log's marks of the release."""
+    planned_mark: Array | None = None
+    """Those of the table that was played, if it is known."""
+    motions: tuple[MeasuredMotion, ...] = ()
+    """Those of the latest throws."""
+
+    @property
+    def has_landings(self) -> bool:
+        return self.end.shape[1] > len(self.start)
 
     @property
     def throws(self) -> int:
@@ -55,19 +70,60 @@ class Observed(NamedTuple):
         """Copy the last so many throws, so that the memory of the others can be freed."""
         if throws >= self.throws:
             return self
-        return self._replace(
-            release_time=self.release_time[-throws:].copy(),
-            path=self.path[-throws:].copy(),
-            end=self.end[-throws:].copy(),
-        )
+        by_throw = {key: getattr(self, key) for key in _BY_THROW if getattr(self, key) is not None}
+        kept: dict[str, Any] = {key: values[-throws:].copy() for key, values in by_throw.items()}
+        return self._replace(**kept, motions=self.motions[-throws:])
 
     def record(self) -> list[Any]:
-        return [field.tolist() for field in self if field is not None]
+        arrays = [None if array is None else np.asarray(array).tolist() for array in self[:-1]]
+        return [*arrays, [motion.record() for motion in self.motions]]
 
     @classmethod
     def restored(cls, record: list[Any]) -> Self:
-        fields = [np.array(field, float) for field in record]
-        return cls(*fields)
+        """An earlier release's record ends before the marks."""
+        count = len(cls._fields) - 1
+        arrays: list[Any] = [
+            None if row is None else np.array(row, float) for row in record[:count]
+        ]
+        motions = record[count] if len(record) > count else ()
+        return cls(*arrays)._replace(motions=tuple(map(MeasuredMotion.restored, motions)))
+
+
+_BY_THROW = "release_time", "path", "end", "mark", "planned_mark"
+
+
+class MeasuredThrow(NamedTuple):
+    """One throw whose motion is kept."""
+
+    policy: Array
+    motion: MeasuredMotion
+    release_time: Array
+    """As the log was read, in an array of one number."""
+    mark: float
+    miss: Array | None
+    aim_offset: Array
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether the log goes on after its mark. If not, its end is the departure."""
+        return self.motion.end > self.mark
+
+    def departure(self, delays: Array) -> Array:
+        return self.mark + self.goes_on * delays
+
+
+def measured_throws(batches: Sequence[Observed]) -> list[MeasuredThrow]:
+    throws = []
+    for batch in batches:
+        marks = batch.release_time if batch.mark is None else batch.mark
+        aim_offset = np.zeros(3) if batch.aim_offset is None else batch.aim_offset
+        for index, motion in enumerate(batch.motions, start=batch.throws - len(batch.motions)):
+            miss = batch.end[index, len(batch.start) :] if batch.has_landings else None
+            release_time = batch.release_time[[index]]
+            throws.append(
+                MeasuredThrow(batch.policy, motion, release_time, marks[index], miss, aim_offset)
+            )
+    return throws[-_MOST_MEASURED:]
 
 
 def window_steps(physics: Physics) -> int:
@@ -108,11 +164,15 @@ def observed(history: History, model: Task) -> Observed:
         raise OcheError(
             f"expected a History, such as oche.History.load(path), not {type(history).__name__}"
         )
-    history.require(*KEYS)
+    is_log = history.sample_q is not None
+    if is_log:
+        history.require(*KEYS[:-1], *SAMPLE_KEYS, optional=("miss", "planned_mark"))
+    else:
+        history.require(*KEYS)
     _check_sizes(history, model)
     _check_clock(history, model)
-    miss = by_axis(history.miss)
-    if abs(history.q).max() > LARGEST_VALUE or abs(miss).max() > LARGEST_VALUE:
+    miss = np.zeros((len(history.steps), 0)) if history.miss is None else by_axis(history.miss)
+    if abs(history.q).max() > LARGEST_VALUE or abs(miss).max(initial=0) > LARGEST_VALUE:
         raise OcheError("the history's 'q' or 'miss' is too large for rad and m")
 
     # A rounded clock may put a release just outside its last step.
@@ -130,14 +190,46 @@ def observed(history: History, model: Task) -> Observed:
         start=history.q[:, 0].mean(axis=0),
         path=np.ascontiguousarray(path),
         end=np.hstack([release_angles, miss]),
+        mark=history.release_mark if is_log else None,
+        planned_mark=history.planned_mark if is_log else None,
+        motions=_motions(history, release_time),
     )
 
 
+def with_planned_mark(history: History, time: float) -> History:
+    """Note in a robot's log when its table commanded the gripper, unless it says so itself."""
+    if history.release_mark is None or history.planned_mark is not None:
+        return history
+    return replace(history, planned_mark=np.full(np.shape(history.release_mark), time))
+
+
+def _motions(history: History, release_time: Array) -> tuple[MeasuredMotion, ...]:
+    """Smooth the latest throws' samples, or else their steps, back to any that has too few."""
+    motions = []
+    for index in reversed(range(len(release_time))[-_MOST_MEASURED:]):
+        if history.sample_q is None:
+            steps = history.steps[index]
+            times = np.r_[history.dt * np.arange(steps), release_time[index]]
+            q = history.q[index, : steps + 1]
+        else:
+            times = history.sample_time[index]
+            q = history.sample_q[index]
+        if len(np.unique(times)) < FEWEST_SAMPLES:
+            break
+        motions.append(MeasuredMotion.through(times, q, release_time[index]))
+    return tuple(reversed(motions))
+
+
 def _check_sizes(history: History, model: Task) -> None:
+    axes = len(model.target.axes)
     for what, in_history, in_model in (
         ("joints", history.q.shape[2], model.chain.joints),
         ("parameters", history.policy.size, model.policy_scale.size),
-        ("axes of the miss", by_axis(history.miss).shape[1], len(model.target.axes)),
+        (
+            "axes of the miss",
+            axes if history.miss is None else by_axis(history.miss).shape[1],
+            axes,
+        ),
     ):
         if in_history != in_model:
             raise OcheError(

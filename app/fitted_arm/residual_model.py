@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from oche.fitted_arm.noise_fit import Residuals
-from oche.fitted_arm.observed import Observed
+from oche.fitted_arm.observed import MeasuredThrow, Observed
 from oche.models.arrays import Array
 from oche.models.task.physics import Physics
 
@@ -39,7 +39,7 @@ class ResidualModel:
     def __init__(
         self,
         physics: Physics,
-        batches: Sequence[Observed],
+        batches: Sequence[Observed | MeasuredThrow],
         residuals: Sequence[Residuals],
         poor_fit: bool,
     ) -> None:
@@ -95,11 +95,16 @@ class ResidualModel:
         return (polynomials * _FEATURE_SCALES)[:, : self._feature_count]
 
     def _kernel(self, policies: Array) -> Array:
-        """The Matérn 3/2 correlation of K policies with those thrown: (K, F, thrown·F)."""
+        """The correlation of K policies with those thrown: (K, F, thrown·F)."""
         differences = (policies[:, None] - self._thrown) / self._policy_scale
-        r = np.sqrt(3) * np.linalg.norm(differences, axis=-1) / _LENGTH_SCALE
-        correlation = (1 + r) * np.exp(-r)
-        return np.kron(correlation[:, None], np.eye(self._feature_count))
+        correlation = matern(np.linalg.norm(differences, axis=-1) / _LENGTH_SCALE)
+        return np.asarray(np.kron(correlation[:, None], np.eye(self._feature_count)))
+
+
+def matern(distances: Array) -> Array:
+    """The Matérn 3/2 correlation at these distances, in length scales."""
+    r = np.sqrt(3) * distances
+    return np.asarray((1 + r) * np.exp(-r))
 
 
 def _evidence(

@@ -4,16 +4,14 @@ The counts and sizes below were chosen by trial, as a balance of quality and tim
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from oche.fitted_arm.identification import Posterior
+from oche.fitted_arm.anchor import model_states
+from oche.fitted_arm.fitted_model import FittedModel
 from oche.fitted_arm.observed import Observed
-from oche.fitted_arm.residual_model import ResidualModel
 from oche.fitted_arm.simulated_objective import SimulatedObjective
-from oche.fitted_arm.unknowns import Unknowns
-from oche.fitted_arm.variants import lengthened, physics_with_values
+from oche.fitted_arm.variants import lengthened
 from oche.models.arrays import Array
 from oche.models.task.physics import Physics
 
@@ -21,6 +19,7 @@ from oche.models.task.physics import Physics
 _THROWS_TO_OPTIMISE = 104  # which fills the kernel's vector lanes
 _THROWS_TO_COMPARE = 768
 _THROWS_TO_PREDICT = 2400
+_SERVO_THRIFT = 8  # a servo has little noise but the jitter, and needs so many times fewer
 
 # Steps of the optimiser from each start.
 _STEPS_FROM_KNOWN = 12  # from an earlier optimum, or a policy that was thrown
@@ -35,38 +34,32 @@ _SMALL_POLICY = 12  # parameters; a larger policy gets half as many starts
 _THROWN_TO_RANK = 6  # the latest policies
 
 _RANDOM_START_SD = 0.3  # about a policy that was thrown, in units of the policy's scale
-_PLAUSIBLE_PAIRS = 6  # of arms from the posterior, on opposite sides of the most probable one
 _UNCERTAINTY_WEIGHT_IF_POOR_FIT = 0.5  # at 1, the search would never leave the first policy thrown
 
 
+# Nothing tells an error in reading the landings from a real scatter. A prediction counts this share
+# of its variance, and so cannot be twice too small if it is real, nor much too large if it is not.
+_COUNTED_SCATTER = 0.3
+
+
 class Search:
-    """A search in the corrected `physics`, whose darts leave `release_delay` seconds late."""
+    """A search in a fitted model, near the policies of the `batches` that were thrown."""
 
     def __init__(
-        self,
-        physics: Physics,
-        unknowns: Unknowns,
-        posterior: Posterior,
-        batches: Sequence[Observed],
-        release_delay: float,
-        poor_fit: bool,
-        generator: np.random.Generator,
+        self, fitted: FittedModel, batches: Sequence[Observed], generator: np.random.Generator
     ) -> None:
-        self._physics = lengthened(physics, release_delay)
+        self._fitted = fitted
+        self._physics = fitted.physics
         self._thrown = np.array([batch.policy for batch in batches])
-        self._release_delay = release_delay
-        self._poor_fit = poor_fit
         self._generator = generator
-        self._residual_model = ResidualModel(physics, batches, posterior.residuals, poor_fit)
-
-        x, noise, self._scatter = posterior.estimate
-        # The fitted noise is a factor on that of the uncorrected model.
-        base = replace(self._physics, disturbance=unknowns.model.disturbance)
-        self._probable_arm = physics_with_values(base, unknowns.values(x, noise))
-        self._plausible_arms = [
-            physics_with_values(base, unknowns.values(x + offset, noise))
-            for offset in _posterior_offsets(posterior.precision, generator)
-        ]
+        self._is_anchored = fitted.measured is not None
+        self._poor_fit = fitted.arm.is_poor and not self._is_anchored
+        self._probable_arm = lengthened(fitted.arm.probable, fitted.overrun)
+        self._plausible_arms = [lengthened(arm, fitted.overrun) for arm in fitted.arm.plausible]
+        if (
+            self._is_anchored
+        ):  # the anchor has the errors of the most probable arm, and their spread
+            self._plausible_arms = [self._probable_arm]
         self._objective = self._in_probable_arm(_THROWS_TO_OPTIMISE)
 
     def optima(self, earlier: Array | None) -> Array:
@@ -76,6 +69,8 @@ class Search:
         search has only one start.
         """
         starts = self._thrown[::-1] if earlier is None else earlier
+        if self._is_anchored and (self._fitted.arm.is_poor or self._physics.plant.servo):
+            return self._local_optimum(self._thrown[-1], 2 * _STEPS_OF_SINGLE_START)[None]
         if self._poor_fit:
             starts = self._ranked_near_thrown()
         if self._poor_fit or self._physics.control.keep_limits:
@@ -90,6 +85,8 @@ class Search:
         The candidates are the `exploratory` optimum, the policy thrown last, their midpoint, and
         the policy `kept` so far. The arms disagree far from the throws, so it can pay to stay near.
         """
+        if self._is_anchored:  # which has made the steps short already
+            return self._centred(self._in_probable_arm(_THROWS_TO_COMPARE), exploratory)
         last_thrown = self._thrown[-1]
         others = [last_thrown, (last_thrown + exploratory) / 2]
         if kept is not None and not self._physics.control.keep_limits:
@@ -103,15 +100,43 @@ class Search:
 
     def predicted_rms(self, policy: Array) -> float:
         """The RMS miss over all plausible arms, with the scatter, in m."""
-        (mean_square,) = self._in_plausible_arms(_THROWS_TO_PREDICT).costs(policy[None])
-        axes = len(self._physics.target.axes)
-        return float(np.sqrt(mean_square + axes * self._scatter**2))
+        objective = self._new_objective(self._plausible_arms, _THROWS_TO_PREDICT, 1.0, False)
+        (mean_square,) = objective.costs(policy[None])
+        release = self._fitted.release
+        measured = self._fitted.measured
+        scatter_variance = self._fitted.arm.scatter**2
+        if release and measured:
+            scatter_variance = _COUNTED_SCATTER * release.scatter**2
+            mean_square += measured.motion_deviation(policy) ** 2
+        return float(np.sqrt(mean_square + len(self._physics.target.axes) * scatter_variance))
+
+    def bias_and_spread(self, policy: Array) -> tuple[float, float]:
+        return self._objective.bias_and_spread(policy)
+
+    def unhindered(self, policy: Array) -> Array:
+        """Optimise further, without the caution that keeps steps short."""
+        objective = self._new_objective([self._probable_arm], _THROWS_TO_OPTIMISE, 0.0, False)
+        return objective.optimised(policy, 2 * _STEPS_OF_SINGLE_START)
+
+    def launch(self, policy: Array) -> tuple[Array, Array]:
+        """The position and velocity, each (1, 3), of a dart without noise."""
+        if self._fitted.measured:
+            return self._fitted.measured.launch(policy)
+        time = np.array([self._physics.clock.duration + self._fitted.lateness])
+        q, qd, _ = model_states(self._probable_arm, policy[None], time)[0]
+        return self._probable_arm.chain.tip_state(q, qd)
 
     def gradient_terms(self, policy: Array) -> Array:
         return self._objective.gradient_terms(policy)
 
     def _local_optimum(self, start: Array, steps: int) -> Array:
-        return self._objective.centred(self._objective.optimised(start, steps))
+        return self._centred(self._objective, self._objective.optimised(start, steps))
+
+    def _centred(self, objective: SimulatedObjective, policy: Array) -> Array:
+        """Remove the mean miss that noisy steps leave. Those of a servo leave none."""
+        if self._physics.plant.servo:
+            return policy
+        return objective.centred(policy, None if objective is self._objective else self._objective)
 
     def _ranked_near_thrown(self) -> Array:
         """Improve each of the latest policies a little, and sort them, the best first."""
@@ -148,22 +173,18 @@ class Search:
         return self._new_objective(self._plausible_arms, throws, 1.0)
 
     def _new_objective(
-        self, arms: list[Physics], throws: int, uncertainty_weight: float
+        self, arms: list[Physics], throws: int, uncertainty_weight: float, cautious: bool = True
     ) -> SimulatedObjective:
+        if self._physics.plant.servo:
+            throws //= _SERVO_THRIFT
         return SimulatedObjective(
             self._physics,
             arms,
             throws // len(arms),
             self._generator,
-            self._residual_model,
-            self._release_delay,
+            self._fitted.residual_model,
+            self._fitted.lateness,
             uncertainty_weight,
+            self._fitted.measured,
+            cautious,
         )
-
-
-def _posterior_offsets(precision: Array, generator: np.random.Generator) -> Array:
-    """Draw offsets of x from a normal with this precision, and append their opposites."""
-    normals = generator.standard_normal((len(precision), _PLAUSIBLE_PAIRS))
-    root = np.linalg.cholesky(precision)
-    offsets = np.linalg.solve(root.T, normals).T
-    return np.vstack([offsets, -offsets])

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
+from oche.fitted_arm.measured_release import MeasuredRelease
 from oche.fitted_arm.observed import LARGEST_VALUE
 from oche.fitted_arm.residual_model import ResidualModel
-from oche.models.arrays import Array
+from oche.models.arrays import Array, squared_norm
 from oche.models.task.physics import Physics
 from oche.optimise.feasible import scaled_projection
-from oche.optimise.trust_region import damped_step
+from oche.optimise.trust_region import damped_step, minimise
 from oche.simulation.controller import controller_of
 from oche.simulation.engines.batch import Batch
 from oche.simulation.engines.registry import COMPILED, Logging
@@ -46,7 +47,8 @@ class SimulatedObjective:
     """The mean squared miss of `throws` throws in each of `arms`, which are variants of `physics`.
 
     The darts leave `release_delay` seconds late. The `residual_model` adds its mean to the misses.
-    Its standard deviation, times `uncertainty_weight`, counts as one more miss.
+    Its standard deviation, times `uncertainty_weight`, counts as one more miss. A `measured`
+    release corrects the motions, and adds its uncertainty and, if `cautious`, the cost of a step.
     """
 
     def __init__(
@@ -58,6 +60,8 @@ class SimulatedObjective:
         residual_model: ResidualModel | None = None,
         release_delay: float = 0.0,
         uncertainty_weight: float = 1.0,
+        measured: MeasuredRelease | None = None,
+        cautious: bool = True,
     ) -> None:
         self._physics = physics
         self._arms = arms
@@ -66,6 +70,8 @@ class SimulatedObjective:
         self._residual_model = residual_model
         self._release_delay = release_delay
         self._uncertainty_weight = uncertainty_weight
+        self._measured = measured
+        self._cautious = cautious
         self._scale = physics.policy_scale
         self._project = scaled_projection(physics)
         self._draw_noise()
@@ -78,21 +84,32 @@ class SimulatedObjective:
         """Sort the policies, the best first."""
         return policies[np.argsort(self.costs(policies))]
 
+    def bias_and_spread(self, policy: Array) -> tuple[float, float]:
+        """The length of the mean miss, and the RMS distance of the misses from it, in m."""
+        (misses,), _ = self._misses_and_uncertainty(policy[None])
+        weights = self._root_weights[:, 0] ** 2
+        mean = weights @ misses
+        return float(np.linalg.norm(mean)), float(np.sqrt(weights @ squared_norm(misses - mean)))
+
     def gradient_terms(self, policy: Array) -> Array:
         """The gradient of the response, which is minus the cost, as a term a throw: (throws, P)."""
         (residuals,) = self._residuals(policy[None])
         products = residuals[:, None] * self._jacobian(policy, residuals)
-        by_miss = -2 * products[:-1] / self._scale
         throws = len(self._root_weights)
+        by_miss = -2 * products[: throws * len(self._physics.target.axes)] / self._scale
         return throws * by_miss.reshape(throws, -1, policy.size).sum(axis=1)
 
     def optimised(self, policy: Array, steps: int) -> Array:
         """Take Gauss–Newton steps with momentum, and average the last third of the points.
 
         Each step draws new noise. Under one fixed noise, the steps would stall at a policy that
-        happens to suit it.
+        happens to suit it. A servo has too little noise for that, and takes plain steps.
         """
         point = self._within_limits(policy)
+        if self._physics.plant.servo:
+            return self._scale * minimise(
+                lambda points: self._residuals(self._scale * points), point, self._project, steps
+            )
         points = [point]
         velocity = np.zeros_like(policy)
         for _ in range(steps):
@@ -110,8 +127,8 @@ class SimulatedObjective:
         point = self._within_limits(policy)
         _, jacobian, cost = (cheaper or self)._linearised(point)
         if cheaper:
-            mean_jacobian = cheaper._common_shifts().T @ jacobian
-            jacobian = self._common_shifts() @ mean_jacobian
+            mean_jacobian = cheaper._common_shifts(len(jacobian)).T @ jacobian
+            jacobian = self._common_shifts(len(self._residuals_at(point))) @ mean_jacobian
         point, _ = self._centre(point, jacobian, cost, _TRUST_RADIUS)
         return self._scale * point
 
@@ -161,11 +178,11 @@ class SimulatedObjective:
         point = policy / self._scale
         return self._project(point, point, None)
 
-    def _common_shifts(self) -> Array:
+    def _common_shifts(self, rows: int) -> Array:
         """How the residuals change if all darts move along one axis: D orthonormal columns."""
         axes = len(self._physics.target.axes)
         of_misses = np.kron(self._root_weights, np.eye(axes))
-        return np.vstack([of_misses, np.zeros(axes)])
+        return np.vstack([of_misses, np.zeros((rows - len(of_misses), axes))])
 
     def _linearised(self, point: Array) -> tuple[Array, Array, float]:
         """The residuals at a point, their Jacobian, and the cost."""
@@ -185,19 +202,26 @@ class SimulatedObjective:
     def _residuals(self, policies: Array) -> Array:
         """A row for each policy, whose squares add up to its cost.
 
-        A row holds the weighted misses, and last the uncertainty of the residual model.
+        A row holds the weighted misses, and then what is uncertain.
         """
-        misses = self._misses(policies)
-        count, _, axes = misses.shape
-        uncertainty = np.zeros(count)
-        if self._residual_model:
-            mean, variance = self._residual_model.at(policies, self._release_times)
-            misses = misses + mean
-            mean_variance = np.maximum(variance @ self._root_weights[:, 0] ** 2, _LEAST_VARIANCE)
-            uncertainty = self._uncertainty_weight * np.sqrt(mean_variance)
-        weighted = (self._root_weights * misses).reshape(count, -1)
-        rows = np.column_stack([weighted, uncertainty * np.sqrt(axes)])
+        misses, uncertainty = self._misses_and_uncertainty(policies)
+        parts = [(self._root_weights * misses).reshape(len(policies), -1), uncertainty]
+        if self._measured:
+            parts.append(self._measured.release_spread(policies))
+            if self._cautious:
+                parts.append(self._measured.step_costs(policies))
+        rows = np.column_stack(parts)
         return np.clip(np.nan_to_num(rows, nan=LARGEST_VALUE), -LARGEST_VALUE, LARGEST_VALUE)
+
+    def _misses_and_uncertainty(self, policies: Array) -> tuple[Array, Array]:
+        """Add the residual model's mean to the misses, and give its weighted RMS uncertainty."""
+        misses = self._misses(policies)
+        if not self._residual_model:
+            return misses, np.zeros(len(policies))
+        mean, variance = self._residual_model.at(policies, self._release_times)
+        mean_variance = np.maximum(variance @ self._root_weights[:, 0] ** 2, _LEAST_VARIANCE)
+        uncertainty = self._uncertainty_weight * np.sqrt(mean_variance)
+        return misses + mean, uncertainty * np.sqrt(misses.shape[-1])
 
     def _misses(self, policies: Array) -> Array:
         """Throw K policies under the same noise: (K, arms·throws, D)."""
@@ -210,13 +234,18 @@ class SimulatedObjective:
             commands = np.split(feedforward, count, axis=-1)
 
         by_arm = []
-        for arm, *noise in zip(self._arms, self._normals, self._steps, self._last_dt):
+        times_by_arm = self._release_times.reshape(len(self._arms), -1)
+        noises = zip(times_by_arm, self._normals, self._steps, self._last_dt)
+        for arm, (times, *noise) in zip(self._arms, noises):
             if share_a_batch:
                 noise = [np.tile(array, count) for array in noise]
             batches = [Batch(command, *noise) for command in commands]
             states = [COMPILED(arm, batch, Logging.NOTHING).final for batch in batches]
-            q, qd = np.concatenate(states, axis=-1)
-            misses = fly(arm, q.T, qd.T).miss
+            q, qd = np.concatenate(states, axis=-1).swapaxes(1, 2)
+            if self._measured:
+                by_policy = (values.reshape(count, self._throws, -1) for values in (q, qd))
+                q, qd = self._measured.anchored(policies, times, *by_policy)
+            misses = fly(arm, q, qd).miss
             by_arm.append(misses.reshape(count, self._throws, -1))
         return np.hstack(by_arm)
 

@@ -19,7 +19,7 @@ from oche.models.task.parts import torque_scale
 # Standard deviations of the prior on the dynamics and the target.
 _MASS_SD = 0.2  # of the logarithm
 _STOPS_SD = 0.5  # of the logarithm
-_TARGET_SD = 0.06  # m
+TARGET_SD = 0.06  # m
 _DAMPING_SD_OF_KD = 0.05  # share of the controller's kd
 _DAMPING_SD_OF_TORQUE = 0.02  # share of a typical torque times the throw's duration
 _FRICTION_SD_OF_TORQUE = 0.03  # share of a typical torque
@@ -50,9 +50,11 @@ _DECIMALS = 12  # so that a value on its bound of zero is not negative by roundi
 
 
 class Unknowns:
-    """The unknowns of one model. With `fix_torque_noise`, the torque noise stays the model's."""
+    """The unknowns of one model. What is fixed stays as the model has it."""
 
-    def __init__(self, model: Task, fix_torque_noise: bool = False) -> None:
+    def __init__(
+        self, model: Task, fix_torque_noise: bool = False, fix_target: bool = False
+    ) -> None:
         self.model = model
         given = values_of(model)
         torque = _typical_torque(model)
@@ -62,6 +64,8 @@ class Unknowns:
         )
 
         deviations = _prior_deviations(model, given, torque)
+        if fix_target:
+            deviations["target"] = np.zeros(3)
         sizes = [len(deviation) for deviation in deviations.values()]
         self._deviations = np.concatenate(list(deviations.values()))
         self._free = self._deviations > 0
@@ -123,7 +127,7 @@ def _prior_deviations(model: Task, given: Values, torque: Array) -> dict[str, Ar
         "friction": _SD_OF_GIVEN * given.friction + _FRICTION_SD_OF_TORQUE * torque,
         "stops": np.where(has_stop, _STOPS_SD, 0.0),
         "lag": np.array([shared_lag]),
-        "target": _TARGET_SD * np.array([1.0, can_miss_sideways, 1.0]),
+        "target": TARGET_SD * np.array([1.0, can_miss_sideways, 1.0]),
     }
 
 

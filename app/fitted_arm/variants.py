@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oche.common.folders import stored_task
 from oche.models.arm.chain import Chain
 from oche.models.arm.urdf_xml import parse_xml
-from oche.models.arrays import Array, rounded
+from oche.models.arrays import Array, finite_array, rounded
 from oche.models.covariance import Covariance
+from oche.models.errors import OcheError
 from oche.models.task import Task
 from oche.models.task.clock import steps_until
 from oche.models.task.file import format_toml
@@ -21,6 +23,9 @@ from oche.models.task.parts import NOISE_STEP, per_joint
 from oche.models.task.physics import Physics
 from oche.models.task.settings import ArmSettings
 
+TARGET_KEYS = "distance", "lateral", "height"
+"""The settings of the target's centre, along x, y and z."""
+_IN_PLANE = 1e-3  # m; a target this near to a planar arm's plane is put in it
 _DIGITS = 5  # significant digits of a value in a task file
 _LARGEST_MULTIPLICATIVE = 3  # in units of the command
 _INERTIA_KEYS = "ixx", "ixy", "ixz", "iyy", "iyz", "izz"
@@ -98,35 +103,64 @@ def _torque_noise(physics: Physics, values: Values) -> Covariance:
 
 def task_with_values(task: Task, values: Values, release_jitter: float | None = None) -> Task:
     """Make a checked task with a URDF of its own. It is refused if its motion would be unstable."""
-    sections = task.settings()
-
-    arm = sections["arm"]
-    arm["urdf"] = "arm.urdf"
     defaults = ArmSettings()
-    for key in ("sex", "height", "mass"):  # the URDF takes the place of the body that they describe
-        arm[key] = getattr(defaults, key)
+    # The URDF takes the place of the body that these describe.
+    arm = {key: getattr(defaults, key) for key in ("sex", "height", "mass")}
+    arm["urdf"] = "arm.urdf"
     for key in ("damping", "friction", "stops", "lag"):
-        arm[key] = _as_setting(getattr(values, key))
+        arm[key] = as_setting(getattr(values, key))
 
-    noise = sections["noise"]
-    noise["additive"] = _as_setting(values.additive)
-    noise["angle_sensor"] = _as_setting(values.angle_sensor)
     multiplicative = values.multiplicative[0] * np.array(task.noise.multiplicative)
     multiplicative = np.clip(multiplicative, -_LARGEST_MULTIPLICATIVE, _LARGEST_MULTIPLICATIVE)
-    noise["multiplicative"] = _as_setting(multiplicative)
+    noise = {
+        "additive": as_setting(values.additive),
+        "angle_sensor": as_setting(values.angle_sensor),
+        "multiplicative": as_setting(multiplicative),
+    }
     if release_jitter is not None:
-        noise["release"] = _as_setting(release_jitter)
-
-    board = sections["board"]
-    distance, lateral, height = _as_setting(values.target)
-    board["distance"] = distance
-    board["height"] = height
-    if len(task.target.axes) > 1:
-        board["lateral"] = lateral
-    return stored_task({"toml": format_toml(sections), "urdf": _urdf_with_masses(task, values)})
+        noise["release"] = as_setting(release_jitter)
+    board = target_settings(task, values.target)
+    return task_with_settings(
+        task, _urdf_with_masses(task, values), arm=arm, noise=noise, board=board
+    )
 
 
-def _as_setting(values: Array | float) -> Any:
+def task_with_settings(task: Task, urdf: str | None = None, **changes: dict[str, Any]) -> Task:
+    """As `Task.replace`, but without its warnings, and with the URDF's text if that changes."""
+    sections = task.settings()
+    if task.arm.urdf is not None:
+        sections["arm"]["urdf"] = "arm.urdf"
+    for name, table in changes.items():
+        sections[name] |= table
+    return stored_task({"toml": format_toml(sections), "urdf": urdf or task.urdf})
+
+
+def target_settings(task: Task, centre: Array) -> dict[str, Any]:
+    """The keys of `board` that put its centre here. A planar arm's target stays in its plane."""
+    settings = dict(zip(TARGET_KEYS, as_setting(centre)))
+    if len(task.target.axes) == 1:
+        settings["lateral"] = None
+    return settings
+
+
+def with_target(task: Task, centre: ArrayLike) -> Task:
+    """The task whose target has this centre, which a user gave as (x, y, z) in m."""
+    place = finite_array("the target", centre)
+    if place.shape != (3,):
+        raise OcheError(f"the target must be three numbers, x, y and z in m, not {centre!r}")
+    board = dict(zip(TARGET_KEYS, place.tolist()))
+    if len(task.target.axes) == 1:
+        plane = task.target.centre[1]
+        if abs(place[1] - plane) > _IN_PLANE:
+            raise OcheError(f"the arm is planar, so the target's y must be {plane:.3f} m")
+        del board["lateral"]
+    try:
+        return task_with_settings(task, board=board)
+    except OcheError as error:
+        raise OcheError(f"the target cannot be at {place.tolist()}: {error}") from None
+
+
+def as_setting(values: Array | float) -> Any:
     return rounded(values, _DIGITS).tolist()
 
 

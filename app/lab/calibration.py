@@ -1,23 +1,25 @@
 """`oche calibrate`: fit a rough model to all throws so far, and write the next throw's folder."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oche.common.evaluation import evaluate
 from oche.common.folders import task_record, write_task_files
 from oche.common.meshes import keep_meshes
 from oche.fitted_arm.correction import Correction, correct
-from oche.fitted_arm.variants import lengthened
+from oche.fitted_arm.variants import with_target
 from oche.lab.collected_throws import AimedThrows, collect_throws, same_aim
 from oche.lab.earlier_rounds import FORMAT_VERSION, LOG_FOLDER, RECORD, Round, chosen_model
 from oche.lab.next_throw import NextThrow, next_throw
 from oche.lab.staging import check_free, staged
-from oche.models.errors import warn, whole_number
-from oche.models.records.files import write_record
+from oche.models.errors import OcheError, warn, whole_number
+from oche.models.records.files import PathLike, write_record
 from oche.models.sizes import MAX_SEED
 from oche.models.tables.export import write_csv
 from oche.models.task import Task
@@ -65,6 +67,9 @@ class Calibration:
             "doubts": self.doubts,
         }
 
+    def __repr__(self) -> str:
+        return "\n".join([*self.lines(), *(f"Warning: {warning}" for warning in self.doubts)])
+
     def lines(self) -> list[str]:
         if self.correction is None:
             rms = f"{100 * self.predicted_rms_m:.1f} cm RMS"
@@ -72,17 +77,37 @@ class Calibration:
         return replace(self.correction, predicted_rms_m=self.predicted_rms_m).lines()
 
 
-def calibrate(logs: Sequence[Path], given: Task | None, out: Path, seed: int) -> Calibration:
+def calibrate(
+    logs: PathLike | Sequence[PathLike] = (),
+    *,
+    out: PathLike,
+    model: Task | None = None,
+    target: ArrayLike | None = None,
+    landings: PathLike | None = None,
+    seed: int = 0,
+) -> Calibration:
     """Calibrate from log files and earlier folders, and write the folder `out`.
 
-    Every call fits the uncorrected model to all throws, so that no throw counts twice.
+    The arguments are those of the command. Every call fits the uncorrected model to all throws, so
+    that no throw counts twice.
     """
+    if not isinstance(model, Task | None):
+        raise OcheError(
+            f"model must be an oche.Task, such as oche.Task.load(path), not {type(model).__name__}"
+        )
+    given = model
+    out = Path(out)
+    paths = [Path(logs)] if isinstance(logs, str | os.PathLike) else [Path(log) for log in logs]
     seed = whole_number("seed", seed, 0, MAX_SEED)
     check_free(out, _WRITTEN_FILES)
-    rounds = [Round.read(log) for log in logs if log.is_dir()]
-    files = [log for log in logs if not log.is_dir()]
+    rounds = [Round.read(log) for log in paths if log.is_dir()]
+    files = [log for log in paths if not log.is_dir()]
     model = chosen_model(rounds, given)
-    batches, input_warnings = collect_throws(rounds, files, model)
+    batches, input_warnings = collect_throws(
+        rounds, files, model, None if landings is None else Path(landings)
+    )
+    if target is not None:
+        model = with_target(model, target)
     if batches:
         calibration = _from_throws(model, batches, seed, input_warnings)
     else:
@@ -98,8 +123,13 @@ def _before_any_throw(model: Task, seed: int) -> Calibration:
     if model.controller.keep_limits:
         policy = first_policy(model.physics, policy)
     throw = next_throw(model.physics, policy)
-    evaluation = evaluate(model, throw.policy, seed=seed, engine="compiled")
+    evaluation = evaluate(model, throw.policy, seed=seed, engine=_quickest_engine(model))
     return Calibration(model, throw, evaluation.rms_m, None)
+
+
+def _quickest_engine(model: Task) -> str:
+    """A servo has an engine of its own under either name, and need not wait for the compiler."""
+    return "pybullet" if model.controller.takes_positions else "compiled"
 
 
 def _from_throws(
@@ -107,8 +137,7 @@ def _from_throws(
 ) -> Calibration:
     histories = [batch.history for batch in batches]
     aims = [batch.aim for batch in batches]
-    correction, release_delay = correct(histories, model, seed=seed, aims=aims)
-    physics = lengthened(correction.task.physics, release_delay)
+    correction, physics = correct(histories, model, seed=seed, aims=aims)
     throw = next_throw(physics, correction.policy)
     mean_square = correction.predicted_rms_m**2 + max(throw.added_cost, 0)
     rms = float(np.sqrt(mean_square))

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from oche.estimators.checks.objective import objective_warnings
-from oche.fitted_arm.observed import KEYS, observed
+from oche.fitted_arm.observed import SAMPLE_KEYS, observed, with_planned_mark
+from oche.fitted_arm.variants import task_with_settings
 from oche.lab.earlier_rounds import Round
+from oche.lab.follow_through import stacked
 from oche.lab.logs import histories_from_table
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn
@@ -19,6 +21,8 @@ from oche.training.sources import open_log
 
 _SAME_AIM = 1e-6  # m
 _SAME_CONTROLLER = 1e-3  # relative difference in a gain or a duration that counts as rounding
+_COMPARED_SAMPLES = 5  # with the miss, these tell a log's throws apart
+_KEYS_BY_THROW = "steps", "release_time", "q", "miss", *SAMPLE_KEYS, "planned_mark"
 _SHARED_KEYS = "dt", "policy", "gain", "release_mean"  # all throws of a history share these
 
 
@@ -38,7 +42,7 @@ class _Group(NamedTuple):
 
 
 def collect_throws(
-    rounds: Sequence[Round], files: Sequence[Path], model: Task
+    rounds: Sequence[Round], files: Sequence[Path], model: Task, landings: Path | None = None
 ) -> tuple[list[AimedThrows], list[str]]:
     """Read the folders' throws and then the files'. Also return warnings about how they were read.
 
@@ -47,11 +51,15 @@ def collect_throws(
     batches = []
     warnings: list[str] = []
     task_of_files = model
+    planned_mark = None
     for earlier in rounds:
         if not (earlier.logs or files):
             continue
         reading = earlier.under(model)
-        task_of_files = reading.task
+        # The folder's table commanded the gripper early by the delay that was known then.
+        delay = earlier.corrected.arm.gripper_delay
+        task_of_files = task_with_settings(reading.task, arm={"gripper_delay": delay})
+        planned_mark = task_of_files.physics.clock.gripper_command
         warnings += reading.warnings
         for log, aim in zip(earlier.logs, reading.aims):
             history = History.load(log)
@@ -60,6 +68,8 @@ def collect_throws(
 
     for file in files:
         for history in _histories_in(file, task_of_files):
+            if planned_mark is not None:
+                history = with_planned_mark(history, planned_mark)
             batches.append(AimedThrows(history, task_of_files.target.aim))
             warnings += [f"{file}: {text}" for text in objective_warnings(history, "calibrate")]
     return merged(batches, model), warnings
@@ -107,7 +117,7 @@ def _check_history(history: History, file: Path, model: Task) -> None:
     """Refuse, with the file's name, a history that the model's controller cannot have thrown."""
     try:
         observed(history, model)
-        history.require(*KEYS, optional=_SHARED_KEYS)
+        history.require("q", optional=_SHARED_KEYS)
         of_model: dict[str, Array | float] = {
             "gain": controller_of(model.physics).gain,
             "release_mean": model.controller.duration,
@@ -126,7 +136,12 @@ def _unseen_throws(history: History, seen: set[bytes]) -> list[tuple[History, in
     """List the throws whose angles and miss are not in `seen`, and add them to it."""
     unseen = []
     for index, steps in enumerate(history.steps):
-        fingerprint = history.q[index, : steps + 1].tobytes() + history.miss[index].tobytes()
+        # A log that is given again may be read with another delay, and so cut at another step.
+        fingerprint = history.q[index, : steps + 1].tobytes()
+        if history.sample_q is not None:
+            fingerprint = history.sample_q[index, :_COMPARED_SAMPLES].tobytes()
+        if history.miss is not None:
+            fingerprint += history.miss[index].tobytes()
         if fingerprint not in seen:
             seen.add(fingerprint)
             unseen.append((history, index))
@@ -136,15 +151,21 @@ def _unseen_throws(history: History, seen: set[bytes]) -> list[tuple[History, in
 def _same_policy_and_aim(one: AimedThrows, other: AimedThrows, model: Task) -> bool:
     difference = abs(one.history.policy - other.history.policy)
     same_policy = (difference < SAME_POLICY * model.policy_scale).all()
-    return bool(same_policy) and same_aim(one.aim, other.aim)
+    same_keys = _keys_by_throw(one.history) == _keys_by_throw(other.history)
+    return bool(same_policy) and same_keys and same_aim(one.aim, other.aim)
+
+
+def _keys_by_throw(history: History) -> list[str]:
+    return [key for key in _KEYS_BY_THROW if getattr(history, key) is not None]
 
 
 def _history_of(throws: Sequence[tuple[History, int]]) -> History:
     first_history, _ = throws[0]
     keys: dict[str, Any] = {key: getattr(first_history, key) for key in _SHARED_KEYS}
-    for key in KEYS:
-        if key not in _SHARED_KEYS:
-            keys[key] = [getattr(history, key)[index] for history, index in throws]
+    for key in _keys_by_throw(first_history):
+        keys[key] = [getattr(history, key)[index] for history, index in throws]
+    for key in keys.keys() & {"sample_time", "sample_q"}:
+        keys[key] = stacked(keys[key])
 
     # The angles are cut at each release, and padded with zeros to one length.
     joints = first_history.q.shape[2]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from oche.common.folders import refusing_damage
-from oche.fitted_arm.findings import TARGET_KEYS
+from oche.fitted_arm.variants import TARGET_KEYS
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, OcheWarning
 from oche.models.records.files import read_record
@@ -34,6 +34,12 @@ _FITTED_SETTINGS = {
     "arm.friction",
     "arm.stops",
     "arm.lag",
+    "arm.servo_delay",
+    "arm.servo_lag",
+    "arm.servo_damping",
+    "arm.gripper_delay",
+    "arm.tool_offset",
+    "board.drag",
     "noise.additive",
     "noise.multiplicative",
     "noise.release",
@@ -45,6 +51,7 @@ _FITTED_SETTINGS = {
 """A corrected task differs from its model in these."""
 _CONVENTIONS = (
     "board.kind",
+    "controller.interface",
     "controller.feedback",
     "controller.knots",
     "controller.duration",
@@ -132,7 +139,9 @@ class Round:
         choice between the two comes with a warning.
         """
         centre = model.target.centre
-        is_copy_of_corrected = model.urdf == self.corrected.urdf
+        # The fit changes the URDF's masses, or else the servo's lag.
+        same_urdf = model.urdf == self.corrected.urdf
+        is_copy_of_corrected = same_urdf and model.arm.servo_lag == self.corrected.arm.servo_lag
         unedited = self.fitted_centre if is_copy_of_corrected else self.model.target.centre
         distance = np.linalg.norm(centre - unedited)
         if distance <= _SAME_PLACE:
@@ -215,7 +224,7 @@ def _fitted_centre(record: dict[str, Any], model: Task) -> Array:
 
 def _conventions(task: Task) -> dict[str, Any]:
     settings = _settings(task)
-    conventions = {key: settings[key] for key in _CONVENTIONS}
+    conventions = {key: settings.get(key) for key in _CONVENTIONS}
     conventions["arm.joints"] = task.joint_names
     conventions["number of axes of the miss"] = len(task.target.axes)
     return conventions
@@ -223,14 +232,15 @@ def _conventions(task: Task) -> dict[str, Any]:
 
 def _arm_description(task: Task) -> dict[str, Any]:
     settings = _settings(task)
-    description = {key: settings[key] for key in _ARM_SETTINGS}
+    description = {key: settings.get(key) for key in _ARM_SETTINGS}
     description["arm.tip"] = task.chain.tip
     return description
 
 
 def _same_geometry(one: Task, other: Task) -> bool:
-    same_points = np.allclose(one.chain.points, other.chain.points)
-    return same_points and np.allclose(one.chain.axes, other.chain.axes)
+    """Whether the URDFs agree. The tool's offset is fitted, and so may differ."""
+    points, other_points = (task.chain.with_tool(np.zeros(3)).points for task in (one, other))
+    return np.allclose(points, other_points) and np.allclose(one.chain.axes, other.chain.axes)
 
 
 def _settings(task: Task) -> dict[str, Any]:
@@ -243,4 +253,4 @@ def _settings(task: Task) -> dict[str, Any]:
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    return [key for key in old if old[key] != new[key]]
+    return [key for key in old if old[key] != new.get(key)]
