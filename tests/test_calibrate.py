@@ -174,7 +174,7 @@ def test_a_folder_goes_on_as_if_all_logs_were_given_at_once(task, tmp_path):
     logs = [tmp_path / name for name in ("one", "a.csv", "b.csv")]
     with pytest.warns(oche.OcheWarning, match="count once: 6"):
         again = calibration.calibrate(
-            logs, oche.Task.load(tmp_path / "one" / "task.toml"), tmp_path / "same", 0
+            logs, model=oche.Task.load(tmp_path / "one" / "task.toml"), out=tmp_path / "same"
         )
     assert again.throw.policy == pytest.approx(second["policy"])
 
@@ -289,7 +289,9 @@ def test_idle_rows_change_nothing_and_a_missing_start_is_named(task, tmp_path):
 
     def calibrated(name, table):
         table.to_csv(tmp_path / f"{name}.csv", index=False)
-        return calibration.calibrate([tmp_path / f"{name}.csv"], model=task, out=tmp_path / name).correction
+        return calibration.calibrate(
+            [tmp_path / f"{name}.csv"], model=task, out=tmp_path / name
+        ).correction
 
     clean = calibrated("clean", table)
     idle = calibrated("idle", with_idle_rows(table, 3, 0.002))
@@ -329,7 +331,7 @@ def test_a_moved_target_is_thrown_at_and_later_rounds_stay_right(task, lab, tmp_
     oche.throw(plant, BEST, 4, seed=7, engine="compiled").save(tmp_path / "old.npz")
     with pytest.warns(oche.OcheWarning, match="25.0 cm from that of .* taken to have moved"):
         two = calibration.calibrate(
-            [folder, tmp_path / "old.npz"], raised(task, 0.25), tmp_path / "two", 0
+            [folder, tmp_path / "old.npz"], model=raised(task, 0.25), out=tmp_path / "two"
         )
     assert mean_miss(raised(plant, 0.25), two) < 0.04
     assert two.correction.doubts == ()
@@ -443,12 +445,16 @@ def test_edits_that_may_change_what_the_throws_mean_are_named(task, lab, tmp_pat
     ):
         with pytest.raises(oche.OcheError, match=f"made with another {section}.{key}"):
             calibration.calibrate(
-                [lab[0]], task.replace(**{section: {key: value}}), tmp_path / "out", 0
+                [lab[0]], model=task.replace(**{section: {key: value}}), out=tmp_path / "out"
             )
     with pytest.raises(oche.OcheError, match=r"another controller\.knots"):
-        calibration.calibrate([lab[0]], oche.Task(controller={"knots": 4}), tmp_path / "out", 0)
+        calibration.calibrate(
+            [lab[0]], model=oche.Task(controller={"knots": 4}), out=tmp_path / "out"
+        )
     with pytest.raises(oche.OcheError, match="another controller"):
-        calibration.calibrate([lab[0]], task.replace(controller={"kp": 20}), tmp_path / "out", 0)
+        calibration.calibrate(
+            [lab[0]], model=task.replace(controller={"kp": 20}), out=tmp_path / "out"
+        )
 
     for arm, words in (
         ({"base_height": 1.5}, "arm.base_height"),

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from oche.common.folders import stored_task, task_record
 from oche.estimators.checks.objective import objective_warnings
@@ -12,8 +13,9 @@ from oche.fitted_arm.correction import Correction, Memory, update
 from oche.fitted_arm.findings import Change
 from oche.fitted_arm.identification import MapEstimate
 from oche.fitted_arm.observed import LARGEST_VALUE, Observed, observed, recent
+from oche.fitted_arm.variants import with_target
 from oche.models.arrays import Array
-from oche.models.records.history import History, by_axis
+from oche.models.records.history import SAME_POLICY, History, by_axis
 from oche.models.task import Task
 from oche.optimise.learning_method import LearningMethod, Outcome
 from oche.simulation.problem import Problem, Scores
@@ -45,11 +47,31 @@ class FittedArm(LearningMethod):
         """Learn from throws of any policy. A history that names none is taken to be of `ask()`."""
         if isinstance(history, History) and history.policy is None:
             history = replace(history, policy=self.ask())
-        seen = recent([*self.seen, observed(history, self.model)])
-        correction, memory, estimate, _ = update(self.model, seen, seed=0, memory=self.memory)
+        batch = observed(history, self.model)
+        if (abs(batch.policy - self.ask()) < SAME_POLICY * self.model.policy_scale).all():
+            known = self.correction.task if self.correction else self.model
+            batch = batch.with_planned_mark(known.physics.clock.gripper_command)
+        updated, estimate = self._updated(self.model, recent([*self.seen, batch]))
         warnings = (*objective_warnings(history, "fitted-arm"), *estimate.doubts)
-        updated = replace(self, seen=seen, memory=memory, correction=correction)
         return updated, replace(estimate, doubts=warnings)
+
+    def aimed_at(self, target: ArrayLike) -> Self:
+        """The method whose target has this centre. The throws so far keep the aims they had."""
+        model = with_target(self.model, target)
+        if not self.seen:
+            return replace(self, model=model)
+        shift = self.model.target.aim - model.target.aim
+        seen = tuple(
+            batch._replace(
+                aim_offset=shift if batch.aim_offset is None else batch.aim_offset + shift
+            )
+            for batch in self.seen
+        )
+        return self._updated(model, seen)[0]
+
+    def _updated(self, model: Task, seen: tuple[Observed, ...]) -> tuple[Self, Estimate]:
+        correction, memory, estimate, _ = update(model, seen, seed=0, memory=self.memory)
+        return replace(self, model=model, seen=seen, memory=memory, correction=correction), estimate
 
     def step(self, problem: Problem, samples: int, seed: int) -> Outcome:
         history = problem.history(self.ask(), samples, seed)

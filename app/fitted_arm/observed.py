@@ -5,7 +5,6 @@ N counts observed throws, J joints, D axes of the miss, and P parameters of the 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -65,6 +64,12 @@ class Observed(NamedTuple):
     @property
     def throws(self) -> int:
         return len(self.end)
+
+    def with_planned_mark(self, time: float) -> Self:
+        """Note when the table commanded the gripper, if this is a log that does not say so."""
+        if self.mark is None or self.planned_mark is not None:
+            return self
+        return self._replace(planned_mark=np.full(self.throws, time))
 
     def latest(self, throws: int) -> Self:
         """Copy the last so many throws, so that the memory of the others can be freed."""
@@ -194,13 +199,6 @@ def observed(history: History, model: Task) -> Observed:
         planned_mark=history.planned_mark if is_log else None,
         motions=_motions(history, release_time),
     )
-
-
-def with_planned_mark(history: History, time: float) -> History:
-    """Note in a robot's log when its table commanded the gripper, unless it says so itself."""
-    if history.release_mark is None or history.planned_mark is not None:
-        return history
-    return replace(history, planned_mark=np.full(np.shape(history.release_mark), time))
 
 
 def _motions(history: History, release_time: Array) -> tuple[MeasuredMotion, ...]:

@@ -1,13 +1,14 @@
 """Collecting the throws of earlier folders and new logs, in one history for each policy and aim."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from oche.estimators.checks.objective import objective_warnings
-from oche.fitted_arm.observed import SAMPLE_KEYS, observed, with_planned_mark
+from oche.fitted_arm.observed import SAMPLE_KEYS, observed
 from oche.fitted_arm.variants import task_with_settings
 from oche.lab.earlier_rounds import Round
 from oche.lab.follow_through import stacked
@@ -68,8 +69,9 @@ def collect_throws(
 
     for file in files:
         for history in _histories_in(file, task_of_files):
-            if planned_mark is not None:
-                history = with_planned_mark(history, planned_mark)
+            is_unplanned = history.release_mark is not None and history.planned_mark is None
+            if planned_mark is not None and is_unplanned:
+                history = replace(history, planned_mark=np.full(len(history.steps), planned_mark))
             batches.append(AimedThrows(history, task_of_files.target.aim))
             warnings += [f"{file}: {text}" for text in objective_warnings(history, "calibrate")]
     return merged(batches, model), warnings

@@ -3,8 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
 
+from numpy.typing import ArrayLike
+
 from oche.estimators.result import Estimate
 from oche.models.arrays import Array
+from oche.models.errors import OcheError
 from oche.models.records.history import History
 from oche.simulation.problem import Scores, Simulator
 
@@ -43,6 +46,10 @@ class LearningMethod(ABC):
     @abstractmethod
     def step(self, problem: Simulator, samples: int, seed: int) -> Outcome:
         """Make at most `samples` throws of the problem, and learn from them."""
+
+    def aimed_at(self, target: ArrayLike) -> Self:
+        """The method whose target has this centre, with all that it has learnt."""
+        raise OcheError("only fitted-arm has a model that carries over to another target")
 
     @abstractmethod
     def state(self) -> dict[str, Any]:

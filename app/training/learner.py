@@ -96,6 +96,16 @@ class Learner:
         self._learning = learning  # only now, since the caller may have made warnings errors
         return estimate
 
+    def aim_at(self, target: ArrayLike) -> None:
+        """Move the target's centre to (x, y, z), in m. Only `fitted-arm` can, and needs no throws.
+
+        The misses of later histories are taken to be measured from the new target.
+        """
+        learning = self._learning.aimed_at(target)
+        for doubt in learning.correction.doubts if learning.correction else ():
+            warn(doubt)
+        self._learning = learning
+
     @property
     def policy(self) -> Array:
         """The policy to keep. Some methods make it more conservative than `ask()`."""
