@@ -69,9 +69,14 @@ def motor_torque(physics: Physics, log: Array) -> Array:
 
 
 def peaks(physics: Physics, log: Array) -> Array:
-    """Return the largest speed and the largest torque of each joint in each throw: (2, J, N)."""
+    """Return the largest speed and the largest torque of each joint in each throw: (2, J, N).
+
+    The torques of an arm without masses are unknown, and NaN.
+    """
     speed = abs(log[QD]).max(axis=0)
     torque = abs(motor_torque(physics, log)).max(axis=0)
+    if not physics.chain.has_masses:
+        torque.fill(np.nan)
     return np.array([speed, torque])
 
 

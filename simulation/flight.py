@@ -15,11 +15,10 @@ from oche.models.arm.chain import GRAVITY, UP
 from oche.models.arrays import Array, cross
 from oche.models.task.physics import Physics
 from oche.models.task.target import Target
-from oche.simulation.drag import STEPS, drag_step
+from oche.simulation.drag import integrate
 
 _HALF_GRAVITY = 0.5 * GRAVITY * UP
 _SHORTEST_DIVISOR = 1e-300  # m: it only prevents a division by zero
-_CORRECTIONS = 2  # to the time of arrival under drag; each squares its error
 _DIFFERENCE = 1e-6  # m or m/s, the step of central differences through a flight under drag
 
 Flags = NDArray[np.bool_]
@@ -65,14 +64,15 @@ def state_after(
     """Return the position and velocity of darts (..., 3) after `time`, which may be negative."""
     if not np.any(drag):
         return parabola(position, velocity, time), velocity_after(velocity, time)
-    for _ in range(STEPS):
-        position, velocity = drag_step(position, velocity, np.asarray(time) / STEPS, drag)
+    position, velocity, _ = integrate(
+        position, velocity, drag, lambda _position, _velocity, elapsed: time - elapsed
+    )
     return position, velocity
 
 
-def apex_time(velocity: Array) -> Array:
-    """Return when the parabola is at its highest. That is negative for a dart that is falling."""
-    return velocity[..., 2] / GRAVITY
+def flight_curve(target: Target) -> str:
+    """Return the word for the curve along which a dart flies to this target."""
+    return "flight path" if target.drag else "parabola"
 
 
 def fall_time(position: Array, velocity: Array, height: float) -> tuple[Array, Flags]:
@@ -123,12 +123,11 @@ def landing(target: Target, position: Array, velocity: Array) -> tuple[Array, Fl
     """
     time_left = _time_to_bin if target.is_bin else _time_to_board
     if np.any(target.drag):
-        # Each step covers a share of the time that a parabola would still need.
-        time = np.zeros(velocity.shape[:-1])
-        for steps_left in (*range(STEPS, 0, -1), *[1] * _CORRECTIONS):
-            remaining, arrives = time_left(target, position, velocity, time)
-            position, velocity = drag_step(position, velocity, remaining / steps_left, target.drag)
-            time = time + remaining / steps_left
+        # The time that a parabola would still need serves as the estimate.
+        position, velocity, time = integrate(
+            position, velocity, target.drag, lambda *state: time_left(target, *state)[0]
+        )
+        _, arrives = time_left(target, position, velocity, time)
         offset = position - target.aim
     else:
         time, arrives = time_left(target, position, velocity, 0.0)
@@ -193,9 +192,8 @@ def miss_jacobian(physics: Physics, flight: Flight) -> Array:
         through_plane = target.normal @ doffset_dx.swapaxes(0, 1)
         crossing_speed = target.normal @ final_velocity
         dtime_dx = np.where(flight.arrives, through_plane / -crossing_speed, 0.0)
-        if (
-            target.is_bin
-        ):  # a dart below the rim is scored at its apex, which is later if it is fast
+        if target.is_bin:
+            # A dart below the rim is scored at its apex, which is later if it is fast.
             at_apex = ~flight.arrives & (flight.time > 0)
             dupward_speed_dx = np.concatenate([dvelocity_dq[2], jacobian[2]])
             dtime_dx[:, at_apex] = dupward_speed_dx[:, at_apex] / GRAVITY

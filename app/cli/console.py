@@ -84,7 +84,8 @@ def _quoted_for_windows(word: str) -> str:
 
 
 def peak_demand_lines(score: "Evaluation") -> list[str]:
-    """A table of each joint's peak speed and torque, against its limits."""
+    """A table of each joint's peak speed and, if that is known, torque, against its limits."""
+    has_torques = not all(math.isnan(demand.peak_torque) for demand in score.joints)
     rows = [("Joint", "peak speed, rad/s", "peak torque, N·m")]
     for demand in score.joints:
         speed = _against_limit(demand.peak_speed, demand.max_speed)
@@ -92,15 +93,16 @@ def peak_demand_lines(score: "Evaluation") -> list[str]:
         rows.append((demand.joint, speed, torque))
     name_width = max(len(name) for name, _, _ in rows)
     lines = [
-        f"{name:<{name_width}}  {speed:<{_SPEED_COLUMN_WIDTH}}  {torque}"
+        f"{name:<{name_width}}  {speed:<{_SPEED_COLUMN_WIDTH}}  {torque if has_torques else ''}"
         for name, speed, torque in rows
     ]
     if any(math.isfinite(demand.max_speed) for demand in score.joints):
+        others = "range and torque limit" if has_torques else "range"
         lines.append(
             f"{score.within_speed:.1%} of the throws keep every speed limit, and "
-            f"{score.within_limits:.1%} every range and torque limit too"
+            f"{score.within_limits:.1%} every {others} too"
         )
-    return lines
+    return [line.rstrip() for line in lines]
 
 
 def _against_limit(peak: float, limit: float) -> str:

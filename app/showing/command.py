@@ -124,7 +124,8 @@ def _check_view(subject: Subject, view: str, is_still: bool) -> None:
 
 def _write_still(file: Path, subject: Subject, look: Look, view: str, throws: int) -> None:
     if view == "plots":
-        write_plots(file, subject.task, subject.history_to_show(1), subject.index, look.size)
+        history = subject.history_to_show(1)
+        write_plots(file, subject.task, history, subject.index, look.size, subject.table)
     elif view == "learning":
         _, curve, scores, method = _learning_of(subject)
         write_curve(file, curve, look.size, "Learning curve", scores, method)

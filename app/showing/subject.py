@@ -13,11 +13,13 @@ from oche.models.errors import OcheError, whole_number
 from oche.models.records.files import holds_urdf
 from oche.models.records.history import History
 from oche.models.task import Task
+from oche.showing.table import table_of
 from oche.training.loop import Result
 from oche.training.run_folder import check_run, read_start
 from oche.training.sources import Run, open_source
 from oche.videos.scene.group import ThrowGroup, replayed
 from oche.videos.scene.replay import Replayer, task_of
+from oche.videos.scene.swings import SetPoints
 
 MOST_SHOWN = 1000
 """The most throws in one picture, and the highest index of a new throw."""
@@ -37,6 +39,8 @@ class Subject:
     engine: str = "pybullet"
     index: int = 0
     """The first throw to show."""
+    table: SetPoints | None = None
+    """The set-points with which a robot plays `policy`, if the run is a folder of `calibrate`."""
 
     def history_to_show(self, throws: int, policy: Array | None = None) -> History:
         """Return the subject's history, or else throw `policy`, by default the subject's own.
@@ -57,7 +61,8 @@ class Subject:
         """Up to `throws` throws from `index` on, replayed for drawing."""
         history = self.history_to_show(throws, policy)
         end = min(self.index + throws, len(history.steps))
-        return replayed(Replayer(self.task), history, range(self.index, end), title or self.title)
+        replayer = Replayer(self.task, self.table if policy is None else None)
+        return replayed(replayer, history, range(self.index, end), title or self.title)
 
     def before_and_after(self, throws: int) -> tuple[ThrowGroup, ThrowGroup]:
         """Throw the policy from which training started, and the subject's own.
@@ -79,7 +84,10 @@ def subject_of(source: object, policy: object, title: str | None, **choice: Any)
     if isinstance(shown, History):
         return Subject(task, shown.policy, title or "From the log", history=shown, **choice)
     if isinstance(shown, Run):
-        return Subject(task, shown.policy(task), title or "After training", shown.folder, **choice)
+        values = shown.policy(task)
+        table = table_of(shown, task, values)
+        default_title = "After training" if table is None else "Next throw"
+        return Subject(task, values, title or default_title, shown.folder, table=table, **choice)
     if isinstance(shown, Result):
         values = flat_policy(shown.policy, task.policy_scale.size)
         return Subject(task, values, title or "After training", shown, **choice)

@@ -7,7 +7,7 @@ mean over the step before it. Shapes use T time steps, J joints and N throws.
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from oche.models.arrays import Array
+from oche.models.arrays import Array, Integers
 from oche.models.task.parts import Servo
 from oche.models.task.physics import Physics
 from oche.simulation.engines.batch import NOISE, QD, Batch, Motion, Q, U, state_at_release
@@ -19,14 +19,7 @@ def run(physics: Physics, batch: Batch, logged: bool) -> Motion:
     q, qd = follow(physics, batch.feedforward + noise)
     motion = Motion.empty(physics, len(batch.steps), logged)
     throws = np.arange(len(batch.steps))
-    before = batch.steps - 1
-    final = state_at_release(
-        q[before, :, throws],
-        qd[before, :, throws],
-        qd[batch.steps, :, throws],
-        batch.last_dt[:, None],
-        physics.clock.dt,
-    )
+    final = state_within_step(physics, q, qd, batch.steps, batch.last_dt)
     motion.final[:] = final.swapaxes(1, 2)
     if logged:
         log = motion.log
@@ -39,6 +32,16 @@ def run(physics: Physics, batch: Batch, logged: bool) -> Motion:
         log[Q, batch.steps, :, throws] = final[0]
         log[QD, batch.steps, :, throws] = final[1]
     return motion
+
+
+def state_within_step(
+    physics: Physics, q: Array, qd: Array, steps: Integers, last_dt: Array
+) -> Array:
+    """Return the state (2, N, J) of motions whose last step is cut short to `last_dt`."""
+    throws = np.arange(len(steps))
+    before = steps - 1
+    state_before = q[before, :, throws], qd[before, :, throws]
+    return state_at_release(*state_before, qd[steps, :, throws], last_dt[:, None], physics.clock.dt)
 
 
 def follow(physics: Physics, set_points: Array) -> tuple[Array, Array]:

@@ -131,12 +131,6 @@ def _hits(bench: Workbench) -> Hits:
 
 def _noise(bench: Workbench) -> Widgets:
     noise = bench.base.noise
-    levels = bench.levels
-    texts = {
-        "additive": f"additive × {levels['additive']:.2f}",
-        "multiplicative": f"multiplicative × {levels['multiplicative']:.2f}",
-        "release": f"release jitter {1000 * levels['release']:.1f} ms",
-    }
     largest_multiplicative = float(np.abs(noise.multiplicative).max(initial=1.0))
     highest = {
         "additive": _MOST_ADDITIVE,
@@ -144,13 +138,16 @@ def _noise(bench: Workbench) -> Widgets:
         "release": max(_MOST_JITTER * bench.base.controller.duration, noise.release),
     }
     widgets: Widgets = {"noise": Label(_NOISE_HEADING, "Noise", _HEADING_TEXT, bold=True)}
-    for row, (key, text) in enumerate(texts.items()):
+    for row, (key, level) in enumerate(bench.levels.items()):
+        text = (
+            f"release jitter {1000 * level:.1f} ms" if key == "release" else f"{key} × {level:.2f}"
+        )
         widgets[key] = Slider(
             _FIRST_NOISE_SLIDER.shifted(0, _NOISE_SLIDER_SPACING * row),
             text,
             low=0,
             high=highest[key],
-            value=levels[key],
+            value=level,
             move=partial(bench.set_noise, key),
             mark=noise.release if key == "release" else 1.0,
         )

@@ -15,8 +15,9 @@ from oche.videos.meshes.solids import ellipsoid
 from oche.videos.scene.arm import VisibleArm, outline
 from oche.videos.scene.bin import bin_of
 from oche.videos.scene.bodies import OUT_OF_SIGHT, add_body, add_shape, place_body
-from oche.videos.scene.replay import Replay, interpolated
+from oche.videos.scene.replay import Replay
 from oche.videos.scene.room import VisibleDart, add_room
+from oche.videos.scene.swings import interpolated
 
 _TEXTURE_SIZE = 256  # pixels across the board
 _HAND_BEADS = 40

@@ -25,8 +25,8 @@ class Workbench:
 
     `base` is the task as it was given, and `task` has the edited noise. `name` says from which of
     the `policies` the edited `policy` came. `hits` are the throws since the last edit, and `number`
-    counts all throws. `levels` has the torque noises as multiples of the task's, and the release
-    jitter in s.
+    counts all throws. `levels` has the command's noises as multiples of the task's, and the
+    release jitter in s.
     """
 
     def __init__(self, task: Task, trained: Array | None, seed: int, folder: Path) -> None:
@@ -38,6 +38,8 @@ class Workbench:
         self.name = list(self.policies)[-1]
         self.policy = self.policies[self.name]
         self.levels = {"additive": 1.0, "multiplicative": 1.0, "release": task.noise.release}
+        if task.controller.takes_positions:
+            del self.levels["multiplicative"]
         self.number = 1
         self.hits: list[Replay] = []
         self.paused = False
@@ -110,11 +112,9 @@ class Workbench:
     def set_noise(self, key: str, level: float) -> None:
         """Change one of the `levels`, unless the task refuses the resulting noise."""
         levels = self.levels | {key: level}
-        noise = {
-            "additive": np.multiply(self.base.noise.additive, levels["additive"]),
-            "multiplicative": np.multiply(self.base.noise.multiplicative, levels["multiplicative"]),
-            "release": levels["release"],
-        }
+        given = self.base.settings()["noise"]
+        noise = {name: np.multiply(given[name], factor) for name, factor in levels.items()}
+        noise["release"] = levels["release"]
         self.edit(self.policy, self.base.replace(noise=noise))
         self.levels = levels
 

@@ -17,6 +17,7 @@ _POSES = 4  # from the start to the release
 _CLOSE_POSES = 8
 _DARTS_IN_FLIGHT = 4  # in the still of a single throw
 _FIRST_GHOST = 0.14  # the strength of the first pose, where 1 is the arm's own colour
+_BRAKING_POSES = 2  # after the release, if the arm follows a table
 _GHOST_GAIN = 0.4  # the strength that later poses gain until the release
 
 _SINGLE_PATH_WIDTH = 0.12  # text heights
@@ -48,13 +49,27 @@ def pose_times(stage: Stage, replay: Replay) -> Array:
     return np.linspace(0, replay.release_time, _CLOSE_POSES if stage.bare else _POSES)
 
 
+def braking_times(replay: Replay) -> Array:
+    """Return the times of poses evenly spaced along the hand's way to rest, the last one first.
+
+    There are none if the braking is only for show.
+    """
+    if not replay.follows_table:
+        return np.empty(0)
+    after = replay.times >= replay.release_time
+    travel = np.linalg.norm(np.diff(replay.hand[after], axis=0), axis=1).cumsum()
+    wanted = np.linspace(travel[-1], 0, _BRAKING_POSES, endpoint=False)
+    return np.interp(wanted, travel, replay.times[after][1:])
+
+
 def close_line_width(image: Image.Image) -> float:
     return min(image.size) / _LINES_ACROSS
 
 
 def draw_ghost(image: Image.Image, stage: Stage, replay: Replay, time: float) -> None:
-    """Draw an earlier pose of the arm. The earlier it is, the paler."""
-    strength = _FIRST_GHOST + _GHOST_GAIN * time / replay.release_time
+    """Draw another pose of the arm. The further it is from the release, the paler."""
+    nearness = np.interp(time, [0, replay.release_time, replay.times[-1]], [0, 1, 0])
+    strength = _FIRST_GHOST + _GHOST_GAIN * float(nearness)
     stage.ghost(replay.pose(time), strength).paste(image)
 
 
@@ -78,10 +93,10 @@ def draw_hand_path(image: Image.Image, stage: Stage, replay: Replay, time: float
 
 
 def superimposed(stage: Stage, replays: Sequence[Replay]) -> Image.Image:
-    """Draw the poses of the first throw up to its release, and the whole flight of each throw."""
+    """Draw poses of the first throw, and the whole flight of each throw."""
     image = stage.room.copy()
     first = replays[0]
-    for time in pose_times(stage, first)[:-1]:
+    for time in (*braking_times(first), *pose_times(stage, first)[:-1]):
         draw_ghost(image, stage, first, time)
     arm = stage.arm(first.pose(first.release_time))
     arm.paste(image)

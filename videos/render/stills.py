@@ -6,7 +6,8 @@ import numpy as np
 from PIL import Image
 
 from oche.models.arrays import Array
-from oche.simulation.flight import parabola, velocity_after
+from oche.models.task import Task
+from oche.simulation.flight import flight_curve, state_after
 from oche.videos import overlay, palette
 from oche.videos.render import layers
 from oche.videos.render.camera import Size
@@ -24,8 +25,8 @@ _SCENE_SHARE = 0.62  # of the width of Figure 4
 _CLOSE_VIEW_SHARE = 0.64  # of the height beside the scene
 
 # The close view of the arm.
-_PARABOLA_LENGTH = 0.3  # arm lengths, before and after the release
-_PARABOLA_POINTS = 30
+_CLOSE_FLIGHT = 0.3  # arm lengths, before and after the release
+_RUN_BACK_POINTS = 30
 _FRAMED_POSES = 100
 _DASHED_WIDTH = 0.8  # line widths
 _HAND_DOT_RADIUS = 1.4  # line widths
@@ -95,14 +96,14 @@ def _scene(group: ThrowGroup, framed: Sequence[Replay], camera: str, size: Size)
 
 
 def _close_view(group: ThrowGroup, size: Size, sheet_text_height: float) -> Image.Image:
-    """Draw the arm alone, with the hand's path, the parabola that it joins, and a key."""
+    """Draw the arm alone, with the hand's path, the flight that it joins, and a key."""
     task = group.task
     replay = group.replays[0]
     width, height = size
     text = min(_KEY_TEXT_SIZE * sheet_text_height, width / _NARROWEST_VIEW)
     key_left = max(width - round(_KEY_WIDTH * text), 1)
 
-    length = _PARABOLA_LENGTH * drawn_length(task.chain)
+    length = _CLOSE_FLIGHT * drawn_length(task.chain)
     from_release = np.linalg.norm(replay.flight - replay.flight[0], axis=1)
     early_flight = replay.flight[from_release < length]
     swing = replay.q[replay.times <= replay.release_time]
@@ -112,14 +113,15 @@ def _close_view(group: ThrowGroup, size: Size, sheet_text_height: float) -> Imag
     stage = Stage(task, camera, [replay], _SUPERSAMPLING, bare=True)
 
     image = Image.new("RGB", size, palette.PAPER)
-    image.paste(_draw_swing(stage, replay, early_flight, length))
-    thrown = "ball" if task.target.is_bin else "dart"
+    image.paste(_draw_swing(stage, replay, early_flight, length, task.board.drag))
     interval = layers.pose_times(stage, replay)[1]
-    _draw_key(image, key_left, text, thrown, interval)
+    _draw_key(image, key_left, text, task, interval)
     return image
 
 
-def _draw_swing(stage: Stage, replay: Replay, early_flight: Array, length: float) -> Image.Image:
+def _draw_swing(
+    stage: Stage, replay: Replay, early_flight: Array, length: float, drag: float
+) -> Image.Image:
     image = stage.room.copy()
     width = layers.close_line_width(image)
     earlier_times = layers.pose_times(stage, replay)[:-1]
@@ -128,7 +130,7 @@ def _draw_swing(stage: Stage, replay: Replay, early_flight: Array, length: float
     stage.arm(replay.pose(replay.release_time)).paste(image)
     overlay.line(image, stage.pixels(early_flight), palette.DART, width)
     if len(replay.flight) > 1:
-        pixels = stage.pixels(_parabola_run_back(replay, length))
+        pixels = stage.pixels(_run_back(replay, length, drag))
         overlay.line(image, pixels, palette.DART, _DASHED_WIDTH * width, dashed=True)
     layers.draw_hand_path(image, stage, replay)
     for time in earlier_times:
@@ -138,24 +140,23 @@ def _draw_swing(stage: Stage, replay: Replay, early_flight: Array, length: float
     return image
 
 
-def _parabola_run_back(replay: Replay, length: float) -> Array:
-    """Return about `length` m of the flight's parabola, extended to before the release."""
-    step = replay.flight_times[1] - replay.flight_times[0]
-    mean_velocity = (replay.flight[1] - replay.flight[0]) / step
-    velocity = velocity_after(mean_velocity, -step / 2)
-    speed = max(float(np.linalg.norm(velocity)), SLOWEST_SPEED)
+def _run_back(replay: Replay, length: float, drag: float) -> Array:
+    """Return about `length` m of the flight, extended to before the release."""
+    speed = max(float(np.linalg.norm(replay.release_velocity)), SLOWEST_SPEED)
     duration = min(length / speed, replay.release_time)
-    return parabola(replay.flight[0], velocity, np.linspace(0, -duration, _PARABOLA_POINTS))
+    times = np.linspace(0, -duration, _RUN_BACK_POINTS)
+    points, _ = state_after(replay.flight[0], replay.release_velocity, times, drag)
+    return points
 
 
-def _draw_key(image: Image.Image, left: float, text: float, thrown: str, interval: float) -> None:
+def _draw_key(image: Image.Image, left: float, text: float, task: Task, interval: float) -> None:
     """Explain the close view's lines. `interval` is the time in s between two poses."""
     top = image.height / 2 - 3 * text
     names_left = left + _NAME_INDENT * text
     lines = (
         ("hand", palette.HAND, False),
-        (thrown, palette.DART, False),
-        ("its parabola,", palette.DART, True),
+        ("ball" if task.target.is_bin else "dart", palette.DART, False),
+        (f"its {flight_curve(task.target)},", palette.DART, True),
     )
     for row, (name, colour, dashed) in enumerate(lines):
         y = top + _KEY_ROW * row * text

@@ -25,6 +25,7 @@ BASE = -1  # the index of the links that no joint moves
 _SHORTEST_ARM = 0.02  # m; an arm without any length is drawn as if it had this
 _SMALLEST_SHAPES = 0.05  # of a link's length; shapes that span less leave the link invisible
 _LIMB_SLENDERNESS = 22  # the arm's length over the radius of a limb
+_TOOL_SLENDERNESS = 120  # the same for the rod that stands for `arm.tool_offset`
 _LIMB_TAPER = 0.75  # a limb's radius at its far end, over that at its joint
 _OUTLINE_DIRECTIONS = np.array(list(product((-1, 0, 1), repeat=3)))
 _POSES_PER_THROW = 120
@@ -36,13 +37,17 @@ _latest: dict[object, ArmMeshes] = {}
 
 
 def link_ends(chain: Chain) -> Array:
-    """Return the vector (J, 3) from each joint to the next one, or to the tip.
+    """Return the vector (J, 3) from each joint to the next one, or to the tip's link.
 
     Without a tool frame, the last link is taken to have its centre of mass half way along.
     """
-    if chain.spans[-1].any():
-        return chain.spans
-    return np.vstack([chain.spans[:-1], 2 * chain.centres[-1]])
+    to_tip = _to_tip_link(chain)
+    return np.vstack([chain.spans[:-1], to_tip if to_tip.any() else 2 * chain.centres[-1]])
+
+
+def _to_tip_link(chain: Chain) -> Array:
+    """Return the last span without `arm.tool_offset`, which moves the dart and not the arm."""
+    return chain.frames[chain.tip].position - chain.points[-2]
 
 
 def drawn_length(chain: Chain) -> float:
@@ -80,6 +85,10 @@ def _build_meshes(task: Task) -> ArmMeshes:
         if body != BASE and (undrawn_colours or not shapes):
             colour = skin or max(undrawn_colours, default=palette.METAL)
             parts += [(colour, mesh) for mesh in _plain_limb(chain, body)]
+        if body == chain.joints - 1 and any(task.arm.tool_offset):
+            radius = drawn_length(chain) / _TOOL_SLENDERNESS
+            tool = limb(_to_tip_link(chain), chain.spans[-1], radius, radius)
+            parts.append((skin or palette.METAL, tool))
         if parts:
             meshes[body] = joined_by_colour(parts)
     return meshes
