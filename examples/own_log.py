@@ -54,9 +54,7 @@ def main() -> None:
     save_log("log.npz")
     history = oche.History.load("log.npz")
     print(oche.estimate(history, "baseline"))
-
-    # The default features are functions of the release time, which this system lacks.
-    print(oche.estimate(with_effort_cost(history), "surface", features="noise-sum"))
+    print(oche.estimate(with_effort_cost(history), "surface"))
 
 
 if __name__ == "__main__":

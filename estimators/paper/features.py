@@ -154,9 +154,11 @@ def _standardised(values: Array) -> Array:
     This changes no fitted value, and keeps the fit well conditioned.
     """
     columns = values.reshape(len(values), -1)
-    varies = columns.std(axis=0) > _ROUNDING * abs(columns).max(axis=0)
-    columns = columns[:, varies]
-    return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+    means = columns.mean(axis=0)
+    centred = columns - means
+    spreads = np.sqrt(np.einsum("nc,nc->c", centred, centred) / len(columns))
+    varies = spreads > _ROUNDING * abs(means)
+    return centred[:, varies] / spreads[varies]
 
 
 def _independent_of_policy(history: History, columns: list[Array]) -> Features:
