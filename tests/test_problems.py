@@ -211,6 +211,15 @@ def test_the_unit_and_the_offset_of_the_response_change_no_policy(estimator, opt
         assert found == pytest.approx(expected, abs=1e-5)
 
 
+def test_a_learner_and_an_estimate_need_no_unit_for_a_log_of_episodes():
+    def learnt(unit):
+        learner = oche.Learner(START, estimator="weighted-surface", k2=0.01)
+        estimate = learner.tell(Corridor(unit=unit).history(START, 100, seed=0))
+        return np.r_[learner.policy, estimate.gradient / unit]
+
+    assert learnt(1e9) == pytest.approx(learnt(1e-9))
+
+
 def test_a_policy_keeps_its_shape_and_steps_follow_its_scale():
     class Scaled(oche.Problem):
         def __init__(self):

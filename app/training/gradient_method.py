@@ -13,7 +13,14 @@ from oche.estimators.registry import finite_estimate, run_estimator
 from oche.estimators.result import Estimate
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
-from oche.models.records.history import SAME_POLICY, History, by_axis, response_spread, squeeze_axis
+from oche.models.records.history import (
+    SAME_POLICY,
+    History,
+    by_axis,
+    response_spread,
+    response_unit,
+    squeeze_axis,
+)
 from oche.models.task import Task
 from oche.optimise.feasible import projection_onto_limits
 from oche.optimise.learning_method import LearningMethod, Outcome
@@ -126,7 +133,7 @@ class GradientMethod(LearningMethod):
 
     def _checked_scales(self, history: History) -> Scales:
         """The log's scales. It is refused unless it holds throws of `ask()`."""
-        history.require(optional=("policy", "policy_scale", "miss_scale", "response_scale"))
+        history.require(optional=("policy", "policy_scale"))
         for key in ("policy", "policy_scale"):
             values = getattr(history, key)
             if values is not None and values.shape != self.start.shape:
@@ -144,9 +151,7 @@ class GradientMethod(LearningMethod):
                     "the history's 'policy' is not the one from ask(); throw that policy, and tell "
                     "it once"
                 )
-        if history.response_scale is not None:
-            return Scales(scale, math.sqrt(history.response_scale))
-        return Scales(scale, history.miss_scale or 1.0)
+        return Scales(scale, math.sqrt(response_unit(history)))
 
     def _updated(self, estimate: Estimate, miss: Array | None, scales: Scales) -> Self | None:
         """After one step of the optimizer, or None if the estimate has overflowed."""

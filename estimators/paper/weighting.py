@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from oche.estimators.result import Estimate
 from oche.models.arrays import Array
-from oche.models.records.history import History
+from oche.models.records.history import History, response_unit
 
 
-def shrinkage(terms: Array, bound: float | Array) -> Array:
+def shrinkage(terms: Array, bound: float) -> Array:
     """Weight λᵢ = Nk² / (varᵢ + Nk²) of each gradient component (eq. 13).
 
     `terms` is (throws, parameters), one single-throw estimate a row; `bound` is k².
@@ -22,9 +22,8 @@ def weighted(estimate: Estimate, history: History, k2: float) -> Estimate:
 
     `k2` is stated for a response and parameters of unit scale, and converted to the log's units.
     """
-    history.require("du_dpi", optional=("policy_scale", "miss_scale", "response_scale"))
-    response_scale = history.response_scale or (history.miss_scale or 1.0) ** 2
+    history.require("du_dpi", optional=("policy_scale",))
     policy_scale = 1.0 if history.policy_scale is None else history.policy_scale
-    gradient_unit = response_scale / policy_scale
+    gradient_unit = response_unit(history) / policy_scale
     weights = shrinkage(estimate.terms / gradient_unit, k2)
     return replace(estimate, terms=estimate.terms * weights)

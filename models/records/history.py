@@ -186,6 +186,19 @@ def holds_throws(history: History) -> bool:
     return any(value is not None for value in throw_keys) and not has_episode_keys(history)
 
 
+def response_unit(history: History) -> float:
+    """The unit of the response in which step sizes and k² are stated."""
+    history.require(optional=("response_scale", "miss_scale"))
+    if history.response_scale is not None:
+        return history.response_scale
+    if history.miss_scale is not None:
+        return history.miss_scale**2
+    if not has_episode_keys(history) or history.response is None:
+        return 1.0
+    history.require("response")
+    return response_spread(history.response)
+
+
 def response_spread(response: Array) -> float:
     """A unit for responses of unknown scale: their standard deviation, or else their size, or 1."""
     size = float(abs(response).max())
