@@ -426,6 +426,12 @@ def test_a_run_that_breaks_its_system_keeps_its_last_good_policy(beyond, words):
     assert len(result.policies) == len(result.curve) + 1
 
 
+def test_a_lucky_first_episode_is_not_taken_for_a_divergence():
+    for seed in range(10):
+        how = {"estimator": "pegasus", "samples": 2, "steps": 20, "step_size": 1e-6}
+        assert not oche.train(Push(lambda pushes: -(pushes**2)), seed=seed, **how).diverged
+
+
 def test_a_run_that_makes_the_policy_worse_says_so():
     def downhill(history):
         return [-1.0]

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from oche.fitted_arm.correction import Correction
 
 DIVERGED_STEPS = 3  # A run has diverged when this many batches in a row have run away.
+_FEWEST_RESPONSES = 10  # of a user's problem; a first batch of fewer may be far too good by chance
 
 Row = Any
 """A `Step` or a `ResponseStep`, whichever the problem has."""
@@ -107,7 +108,8 @@ class Training:
 
         if self.curve[-1].response >= self.curve[0].response:
             self._last_good = self._learning.ask()
-        runaway = self._runaway()
+        can_judge = self._row is Step or scores.response.size >= _FEWEST_RESPONSES
+        runaway = self._runaway() if can_judge else None
         if learnt and not runaway:
             self._learning = learnt
             self.policies.append(self._learning.best())
