@@ -15,7 +15,7 @@ import numpy as np
 
 from oche.models.arrays import Array
 from oche.models.task.physics import Physics
-from oche.simulation.spline import spline_basis
+from oche.simulation.spline import basis_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def controller_of(physics: Physics) -> Controller:
     times = clock.dt * np.arange(clock.steps, dtype=float)
     if physics.plant.servo:
         times += clock.dt
-    value, rate = spline_basis(control.knot_count, clock.duration, times)
+    value, rate = basis_of(physics, times)
     if control.feedback and not physics.plant.servo:
         proportional = control.kp[:, None] * value[:, None]
         derivative = control.kd[:, None] * rate[:, None]
@@ -69,7 +69,7 @@ def controller_of(physics: Physics) -> Controller:
 
 def desired(physics: Physics, policy: Array, times: Array) -> tuple[Array, Array]:
     """Return the splines and their rates, each (times, J): angles, or torques in open loop."""
-    value, rate = spline_basis(physics.control.knot_count, physics.clock.duration, times)
+    value, rate = basis_of(physics, times)
     points = spline_points(physics, policy)
     return value @ points.T, rate @ points.T
 

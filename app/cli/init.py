@@ -34,6 +34,13 @@ _Interface = Annotated[
 _Rate = Annotated[
     float | None, Option(metavar="HZ", help="How often the robot takes a row of its table.")
 ]
+_Limits = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="MoveIt's joint_limits.yaml, with the robot's speeds, accelerations and jerks.",
+    ),
+]
 _Height = Annotated[
     float | None, Option(metavar="M", help="Make the settings suit a body of this height.")
 ]
@@ -52,6 +59,7 @@ def init(
     keep_limits: _KeepLimits = None,
     interface: _Interface = None,
     rate: _Rate = None,
+    limits: _Limits = None,
     height: _Height = None,
     mass: _Mass = None,
     sex: _Sex = None,
@@ -72,8 +80,8 @@ def init(
         raise OcheError(
             "--keep-limits goes with --urdf; in any other task file, set controller.keep_limits"
         )
-    if urdf is None and options.given(interface=interface, rate=rate):
-        raise OcheError("--interface and --rate describe the robot given with --urdf")
+    if urdf is None and options.given(interface=interface, rate=rate, limits=limits):
+        raise OcheError("--interface, --rate and --limits describe the robot given with --urdf")
     if urdf is not None and (own_body or preset is not None):
         raise OcheError(
             "--preset, --height, --mass and --sex make an arm, so they do not go with --urdf"
@@ -82,10 +90,12 @@ def init(
         raise OcheError(
             f"{file} names an arm, not the task file to write; try: oche init task.toml --urdf FILE"
         )
+    if limits is not None and file.resolve() == limits.resolve():
+        raise OcheError(f"{file} holds the limits; name another task file to write")
     check_writable(file, overwrite=force)
 
     if urdf is not None:
-        task = task_for_arm(urdf, tip, keep_limits, interface, rate)
+        task = task_for_arm(urdf, tip, keep_limits, interface, rate, limits)
         lines = [*describe_choices(task), f"Wrote {file}"]
     elif own_body:
         task = task_for_body(Task.preset(preset or "paper"), sex, height, mass)

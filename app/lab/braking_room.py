@@ -1,5 +1,6 @@
 """Braking within the limits: choose the stop times, and change the throw if they do not suffice."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task.physics import Physics
 from oche.optimise.braking import ThrowAndStop, braking_end, usual_stop
-from oche.optimise.constraints import Constraints
+from oche.optimise.constraints import Constraints, Violation
 from oche.optimise.feasible import listed
 from oche.optimise.projection import Solver
 from oche.optimise.trust_region import jacobian_of, minimise
@@ -30,7 +31,7 @@ class BrakingPlan(NamedTuple):
     """Each joint's time from the latest release to rest, in s."""
     added_cost: float
     """What changing the policy adds to the mean squared miss, in m²."""
-    broken_limits: list[str]
+    broken_limits: list[Violation]
     """The limits that the braking breaks. There are none with `keep_limits`."""
 
 
@@ -43,25 +44,27 @@ def plan_braking(physics: Physics, policy: Array) -> BrakingPlan:
         return BrakingPlan(point, *motion.unpacked(point), 0.0, [])
     first_checked_step = 0 if keep_limits else physics.clock.steps
     constraints = Constraints(motion, first_step=first_checked_step)
-    point = _with_best_stops(constraints, policy)
+    stops = best_stops(physics, lambda stops: constraints.at(motion.point_of(policy, stops)).excess)
+    point = motion.point_of(policy, stops)
     broken_limits = constraints.at(point).violations()
     if keep_limits and broken_limits:
         return _with_changed_policy(physics, motion, constraints, point)
     return BrakingPlan(point, *motion.unpacked(point), 0.0, broken_limits)
 
 
-def _with_best_stops(constraints: Constraints, policy: Array) -> Array:
-    """Take the usual stop times, or, joint by joint, others that break the limits less."""
+def best_stops(physics: Physics, excess_of: Callable[[Array], Array]) -> Array:
+    """Take the usual stop times, or, joint by joint, others that break the limits less.
+
+    They are shares of the duration, and `excess_of` gives the limits' excesses for them.
+    """
 
     def violation(stop_shares: Array) -> float:
-        excess = constraints.at(ThrowAndStop.point_of(policy, stop_shares)).excess
-        return float(np.sum(np.maximum(excess, 0) ** 2))
+        return float(np.sum(np.maximum(excess_of(stop_shares), 0) ** 2))
 
-    joints = constraints.physics.chain.joints
-    best = np.full(joints, usual_stop(constraints.physics))
+    best = np.full(physics.chain.joints, usual_stop(physics))
     least = violation(best)
     for share in _OTHER_STOPS:
-        for joint in range(joints):
+        for joint in range(len(best)):
             if least == 0:
                 break
             tried = best.copy()
@@ -70,7 +73,7 @@ def _with_best_stops(constraints: Constraints, policy: Array) -> Array:
             if tried_violation < least:
                 best = tried
                 least = tried_violation
-    return ThrowAndStop.point_of(policy, best)
+    return best
 
 
 def _with_changed_policy(

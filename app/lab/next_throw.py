@@ -4,31 +4,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from oche.lab.braking_room import plan_braking
+from oche.lab.braking_room import BrakingPlan, best_stops, plan_braking
+from oche.lab.table_check import REST_ROWS, broken_by_rows
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task.clock import steps_until
 from oche.models.task.physics import Physics
 from oche.optimise.braking import (
+    Ramp,
     ThrowAndStop,
     braking_end,
     braking_start,
     longest_wait,
-    ramp,
     set_points,
     time_of_rest,
 )
-from oche.optimise.constraints import Constraints, violations
+from oche.optimise.constraints import Constraints, Violation, distinct, excess_rows, violations
 from oche.optimise.feasible import first_policy, listed
 from oche.optimise.limits.limit import Band, Trajectories
 from oche.simulation.controller import desired
 from oche.simulation.engines.registry import COMPILED
 from oche.simulation.release import release_states
 
-_ROOM_USED = 0.7  # share of the way to the end of a joint's range that braking in open loop uses
-_STOP_SHARES = 1.0, 0.6, 0.35, 0.2, 0.1, 0.05  # of such stop times: shorter ones sweep less room
 _FEWEST_STEPS_TO_SHORTEN = 2  # before the command; with fewer, a step would shrink too much
-_DECIMALS = 9  # of a cell
+_LONGEST_IDLE = 0.25  # s of still set-points, in which an arm under a PD law may settle
+_DECIMALS = 12  # of a cell; at 1 kHz, the last one stands for a jerk of 0.001 rad/s³
 
 
 class NextThrow(NamedTuple):
@@ -49,7 +49,7 @@ class _Commands(NamedTuple):
     times: Array
     channels: dict[str, Array]
     """Each is (times, J), and NaN where it does not apply."""
-    broken_limits: list[str]
+    broken_limits: list[Violation]
     warnings: list[str]
 
 
@@ -71,46 +71,76 @@ def next_throw(physics: Physics, policy: Array) -> NextThrow:
             f"controller.keep_limits: no braking after the next throw keeps {listed(broken)}; "
             "try stiffer feedback, a nearer target or a longer controller.duration"
         )
+    in_table = _broken_in_table(physics, commands)
+    if keep_limits and in_table:
+        raise OcheError(
+            f"controller.keep_limits: the next throw's table does not keep {listed(in_table)}, so "
+            "it is not written; try another arm.start, a nearer target or a shorter controller.dt"
+        )
     warnings = list(commands.warnings)
     if not keep_limits:
         warnings.append(
             "controller.keep_limits is false, so the next throw may break any of the joints' limits"
         )
     if broken:
-        warnings.append(f"in the model, no braking after the next throw keeps {', '.join(broken)}")
+        warnings.append(f"in the model, no braking after the next throw keeps {_joined(broken)}")
+    if further := distinct([*broken, *in_table])[len(broken) :]:
+        warnings.append(f"the next throw's table does not keep {_joined(further)}")
     return NextThrow(commands.policy, commands.added_cost, _rows(physics, commands), warnings)
+
+
+def _joined(broken: list[Violation]) -> str:
+    return ", ".join(map(str, broken))
+
+
+def _broken_in_table(physics: Physics, commands: _Commands) -> list[Violation]:
+    """Check the set-points as they are written. Times count from the first row."""
+    angles = commands.channels["qset"].round(_DECIMALS)
+    has_set_points = ~np.isnan(angles[:, 0])
+    times = commands.times - commands.times[0]
+    return broken_by_rows(physics, times[has_set_points], angles[has_set_points])
 
 
 def _for_servo(physics: Physics, policy: Array) -> _Commands:
     """Give set-points until they are at rest. The servo then settles on the last of them."""
     plan = plan_braking(physics, policy)
-    times = _row_times(physics, braking_end(physics))
-    angles, speeds = set_points(physics, plan.policy, plan.stop_times, np.maximum(times, 0))
-    last_needed = (times <= braking_start(physics)) | speeds.any(axis=1)
-    rows = slice(np.flatnonzero(last_needed).max() + 2)
-    channels = {"qset": angles[rows], "qdset": speeds[rows]}
-    return _Commands(plan.policy, 0.0, times[rows], channels, plan.broken_limits, [])
+    times, channels = _set_point_rows(physics, plan, arm_at_rest=0.0)
+    return _Commands(plan.policy, 0.0, times, channels, plan.broken_limits, [])
 
 
 def _with_feedback(physics: Physics, policy: Array) -> _Commands:
-    """Give set-points throughout, until the model's arm has come to rest."""
+    """Give set-points throughout, and check the limits until the model's arm has come to rest."""
     plan = plan_braking(physics, policy)
     warnings = []
-    end = time_of_rest(physics, plan.point)
-    broken = plan.broken_limits
-    settled = longest_wait(physics) if end is None else end
-    if settled > braking_end(physics):  # a soft arm may sag or drift long after the plan's end
-        settling = Constraints(ThrowAndStop(physics, settled), first_step=physics.clock.steps)
-        broken = list(dict.fromkeys([*broken, *settling.at(plan.point).violations()]))
-    if end is None:
-        end = braking_end(physics)
+    settled = time_of_rest(physics, plan.point)
+    if settled is None:
+        settled = longest_wait(physics)
         warnings.append(
             "in the model, the arm still sways long after its set-points stop; raise controller.kd"
         )
-    times = _row_times(physics, end)
-    angles, speeds = set_points(physics, plan.policy, plan.stop_times, np.maximum(times, 0))
-    channels = {"qset": angles, "qdset": speeds}
+    broken = plan.broken_limits
+    if settled > braking_end(physics):  # a soft arm may sag or drift long after the plan's end
+        settling = Constraints(ThrowAndStop(physics, settled), first_step=physics.clock.steps)
+        broken = distinct([*broken, *settling.at(plan.point).violations()])
+    times, channels = _set_point_rows(physics, plan, settled)
     return _Commands(plan.policy, plan.added_cost, times, channels, broken, warnings)
+
+
+def _set_point_rows(
+    physics: Physics, plan: BrakingPlan, arm_at_rest: float
+) -> tuple[Array, dict[str, Array]]:
+    """The times and channels of the rows, until the set-points and soon also the arm are still."""
+    times = _row_times(physics, braking_end(physics) + _LONGEST_IDLE)
+    angles, speeds = set_points(physics, plan.policy, plan.stop_times, np.maximum(times, 0))
+    rows = _rows_until_rest(physics, times, speeds, arm_at_rest)
+    return times[rows], {"qset": angles[rows], "qdset": speeds[rows]}
+
+
+def _rows_until_rest(physics: Physics, times: Array, speeds: Array, arm_at_rest: float) -> slice:
+    must_last = max(braking_start(physics), physics.clock.gripper_command)
+    last_moving = np.flatnonzero((times <= must_last) | speeds.any(axis=1)).max()
+    idle_until = min(arm_at_rest, times[last_moving] + _LONGEST_IDLE)
+    return slice(max(last_moving + 1 + REST_ROWS, np.count_nonzero(times <= idle_until)))
 
 
 def _in_open_loop(physics: Physics, policy: Array) -> _Commands:
@@ -121,34 +151,30 @@ def _in_open_loop(physics: Physics, policy: Array) -> _Commands:
     torques, _ = desired(physics, policy, np.maximum(times, 0))
     is_braking = times > start
 
-    def broken_limits(stop_times: Array) -> list[str]:
-        braking = ramp(physics, state, stop_times, times[is_braking])
-        return violations(physics, _followed_exactly(physics, times[is_braking], *braking))
+    def braking(stop_shares: Array) -> tuple[Array, Array]:
+        stop_times = np.maximum(stop_shares * physics.clock.duration, 2 * physics.clock.dt)
+        way, speeds = Ramp(physics, state, stop_times).motion(times)
+        return state[0] + way, speeds
 
-    longest = _stop_times_in_range(physics, state)
-    choices = [np.maximum(share * longest, 2 * physics.clock.dt) for share in _STOP_SHARES]
-    stop_times = min(choices, key=lambda choice: len(broken_limits(choice)))
-    angles, speeds = ramp(physics, state, stop_times, times)
+    def followed(stop_shares: Array) -> Trajectories:
+        angles, speeds = braking(stop_shares)
+        return _followed_exactly(physics, times[is_braking], angles[is_braking], speeds[is_braking])
+
+    stop_shares = best_stops(physics, lambda shares: excess_rows(physics, followed(shares)))
+    angles, speeds = braking(stop_shares)
+    rows = _rows_until_rest(physics, times, speeds, arm_at_rest=0.0)
     channels = {
-        "u": np.where(is_braking[:, None], np.nan, torques),
-        "qset": np.where(is_braking[:, None], angles, np.nan),
-        "qdset": np.where(is_braking[:, None], speeds, np.nan),
+        "u": np.where(is_braking[:, None], np.nan, torques)[rows],
+        "qset": np.where(is_braking[:, None], angles, np.nan)[rows],
+        "qdset": np.where(is_braking[:, None], speeds, np.nan)[rows],
     }
     warning = (
         "without feedback the next throw's torques end at the latest release; the robot's own "
         "position control must follow the set-points from there, and how well it follows them is "
         "not known"
     )
-    return _Commands(policy, 0.0, times, channels, broken_limits(stop_times), [warning])
-
-
-def _stop_times_in_range(physics: Physics, state: Array) -> Array:
-    """The times in which the joints slow evenly to rest before the ends of their ranges."""
-    angle, speed = state
-    chain = physics.chain
-    room = np.where(speed > 0, chain.soft_upper - angle, angle - chain.soft_lower)
-    stop_times = 2 * _ROOM_USED * room / np.maximum(abs(speed), np.finfo(float).eps)
-    return np.clip(stop_times, 2 * physics.clock.dt, physics.clock.duration)
+    broken = violations(physics, followed(stop_shares))
+    return _Commands(policy, 0.0, times[rows], channels, broken, [warning])
 
 
 def _followed_exactly(physics: Physics, times: Array, angles: Array, speeds: Array) -> Trajectories:
@@ -181,7 +207,7 @@ def _row_times(physics: Physics, end: float) -> Array:
     else:
         spacing = clock.dt
     rows_before = steps_until(command, spacing)
-    rows_after = steps_until(end - command, spacing)
+    rows_after = steps_until(end - command, spacing) + REST_ROWS
     return command + spacing * np.arange(-rows_before, rows_after + 1)
 
 

@@ -1,8 +1,9 @@
 """The limits as a function of the policy, found by throwing in a model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,30 +20,45 @@ _FAR = 1e3  # an excess is clipped to ± this, which also stands for no limit an
 _REMEMBERED_POINTS = 8  # a solver comes back to its last few points
 
 
-def violations(physics: Physics, trajectories: Trajectories) -> list[str]:
-    """Name the limits that any of the trajectories breaks, the worst first."""
+class Violation(NamedTuple):
+    """A limit that is broken, in words, and the time at which it is broken most, in s."""
+
+    limit: str
+    time: float
+
+    def __str__(self) -> str:
+        return f"{self.limit} at {self.time:.2f} s"
+
+
+def violations(physics: Physics, trajectories: Trajectories) -> list[Violation]:
+    """Find the limits that any of the trajectories breaks, the worst first."""
     found = []
     for limit, excess in _excesses(physics, trajectories):
-        items = excess.shape[-2]
-        worst = np.moveaxis(excess, -2, 0).reshape(items, -1).max(axis=1)
-        found += [(worst[item], limit.name(item)) for item in range(items) if worst[item] > 0]
-    names = [name for _, name in sorted(found, reverse=True)]
-    return list(dict.fromkeys(names))
+        rows = len(excess)
+        by_item = np.moveaxis(excess, -2, 0).reshape(excess.shape[-2], rows, -1).max(axis=2)
+        for item, over_time in enumerate(by_item):
+            if over_time.max() > 0:
+                time = limit.time(trajectories, int(over_time.argmax()), rows)
+                found.append((over_time.max(), Violation(limit.name(item), time)))
+    return distinct(violation for _, violation in sorted(found, reverse=True))
+
+
+def distinct(found: Iterable[Violation]) -> list[Violation]:
+    """Keep the first violation of each limit."""
+    by_limit: dict[str, Violation] = {}
+    for violation in found:
+        by_limit.setdefault(violation.limit, violation)
+    return list(by_limit.values())
 
 
 def _excesses(physics: Physics, trajectories: Trajectories) -> Iterator[tuple[Limit, Array]]:
-    """Yield each limit that applies, with its excesses at a bounded number of times."""
-    most_times = _MOST_SERVO_TIMES if physics.plant.servo else _MOST_TIMES
+    """Yield each limit that applies, with its excesses."""
     for kind in LIMITS:
         limit = kind(physics)
         with np.errstate(all="ignore"):
             excess = limit.excess(trajectories)
-        if excess is None:
-            continue
-        stride = math.ceil(len(excess) / most_times)
-        if stride > 1:
-            excess = np.maximum.reduceat(excess, np.arange(0, len(excess), stride))
-        yield limit, np.clip(np.where(np.isnan(excess), _FAR, excess), -_FAR, _FAR)
+        if excess is not None:
+            yield limit, np.clip(np.where(np.isnan(excess), _FAR, excess), -_FAR, _FAR)
 
 
 class Constraints:
@@ -66,8 +82,8 @@ class LocalConstraints:
         self.point = np.array(point)
         self._constraints = constraints
         with np.errstate(all="ignore"):
-            self._trajectories, self._nearby = constraints.motions.at(self.point)
-        self.excess = _rows(constraints.physics, self._trajectories)[0]
+            self.trajectories, self._nearby = constraints.motions.at(self.point)
+        self.excess = excess_rows(constraints.physics, self.trajectories)[0]
         """The excess of every limit at every time, flat. Zero or less keeps the limit."""
         self.worst = float(self.excess.max())
 
@@ -75,8 +91,8 @@ class LocalConstraints:
     def feasible(self) -> bool:
         return self.worst <= 0
 
-    def violations(self) -> list[str]:
-        return violations(self._constraints.physics, self._trajectories)
+    def violations(self) -> list[Violation]:
+        return violations(self._constraints.physics, self.trajectories)
 
     @cached_property
     def jacobian(self) -> Array:
@@ -88,12 +104,17 @@ class LocalConstraints:
             neighbours = all_neighbours[first : first + _NEIGHBOURS_AT_ONCE]
             with np.errstate(all="ignore"):
                 trajectories = self._nearby(neighbours)
-            excesses.append(_rows(constraints.physics, trajectories))
+            excesses.append(excess_rows(constraints.physics, trajectories))
         return (np.vstack(excesses) - self.excess).T / _DIFFERENCE
 
 
-def _rows(physics: Physics, trajectories: Trajectories) -> Array:
-    """Return all excesses, a row a trajectory."""
-    count = trajectories.mean_angles.shape[-1]
-    columns = [excess.reshape(-1, count) for _, excess in _excesses(physics, trajectories)]
+def excess_rows(physics: Physics, trajectories: Trajectories) -> Array:
+    """Return all excesses at a bounded number of times, a row a trajectory."""
+    most_times = _MOST_SERVO_TIMES if physics.plant.servo else _MOST_TIMES
+    columns = []
+    for _, excess in _excesses(physics, trajectories):
+        stride = math.ceil(len(excess) / most_times)
+        if stride > 1:
+            excess = np.maximum.reduceat(excess, np.arange(0, len(excess), stride))
+        columns.append(excess.reshape(-1, excess.shape[-1]))
     return np.vstack(columns).T

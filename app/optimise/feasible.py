@@ -1,5 +1,6 @@
 """The policies that a task allows: those within its limits, or else those within a wide box."""
 
+from collections.abc import Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task.physics import Physics
-from oche.optimise.braking import ThrowAndUsualStop
-from oche.optimise.constraints import Constraints
+from oche.optimise.braking import ThrowAndUsualStop, plans_braking
+from oche.optimise.constraints import Constraints, Violation
 from oche.optimise.limits.joints import range_name
 from oche.optimise.motions import Throw
 from oche.optimise.projection import Solver
@@ -22,8 +23,8 @@ _RIDGE = 1e-12  # of a metric's trace, added so that it has a Cholesky factor
 
 @lru_cache(maxsize=2)
 def throw_constraints(physics: Physics) -> Constraints:
-    """The limits up to the latest release. A servo is cheap to simulate, so its braking counts."""
-    return Constraints(ThrowAndUsualStop(physics) if physics.plant.servo else Throw(physics))
+    """The limits that learners keep: up to the latest release, or to rest if braking is planned."""
+    return Constraints(ThrowAndUsualStop(physics) if plans_braking(physics) else Throw(physics))
 
 
 def projection_onto_limits(physics: Physics) -> Projection:
@@ -62,7 +63,7 @@ def first_policy(physics: Physics, policy: Array) -> Array:
             return found
         closest.append(constraints.at(found))
     broken = min(closest, key=lambda local: local.worst).violations()
-    _check_room_at_start(physics, broken)
+    _check_room_at_start(physics, [violation.limit for violation in broken])
     remedy = "stiffer gains" if physics.control.feedback else "controller.feedback = true"
     if physics.plant.servo:
         remedy = "a URDF with the true limits"
@@ -72,10 +73,11 @@ def first_policy(physics: Physics, policy: Array) -> Array:
     )
 
 
-def listed(limits: list[str]) -> str:
+def listed(broken: Sequence[Violation]) -> str:
     """Join the first few of these limits into a phrase."""
-    others = len(limits) - _MOST_NAMED
-    return " and ".join(limits[:_MOST_NAMED]) + (f" (and {others} more)" if others > 0 else "")
+    named = " and ".join(map(str, broken[:_MOST_NAMED]))
+    others = len(broken) - _MOST_NAMED
+    return named + (f" (and {others} more)" if others > 0 else "")
 
 
 def _check_start(physics: Physics) -> None:

@@ -15,7 +15,7 @@ from oche.simulation.demands import servo_torque
 from oche.simulation.engines.batch import NOISE, Batch, Q, U
 from oche.simulation.engines.registry import COMPILED, Logging
 from oche.simulation.noise import Draws, derived_seed, draw
-from oche.simulation.spline import spline_basis
+from oche.simulation.spline import acceleration_basis, basis_of
 from oche.simulation.throws import batch_of
 
 # Standard deviations in the margins of angles, speeds and torques. A torque's noise is drawn anew
@@ -23,6 +23,7 @@ from oche.simulation.throws import batch_of
 _DEVIATIONS = np.array([3.5, 3.5, 4.5])[:, None, None]
 _NOISY_THROWS = 100
 _JACOBIAN_THROWS = 24  # fewer serve the Jacobian, whose errors only cost the solver more rounds
+_MOST_STATES = 30_000_000  # throws × steps × joints, about 2.5 GB; a long motion gets fewer throws
 _NO_SPREAD = 1e-9  # a smaller standard deviation is rounding error
 
 # A servo hardly varies between throws. Its margins are for what its model lacks.
@@ -41,6 +42,8 @@ class Playback(Protocol):
     """Its time steps cover the whole motion."""
     scale: Array
     """Of each unknown."""
+    brakes: bool
+    """Whether the motion goes on past the latest release."""
 
     def batch(self, point: Array, draws: Draws) -> Batch:
         """What an engine needs to play the motion under each of the `draws`."""
@@ -48,16 +51,21 @@ class Playback(Protocol):
     def set_points(self, point: Array) -> Array | None:
         """Their angles and speeds at each step, (2, T + 1, J), or None in open loop."""
 
+    def accelerations(self, point: Array) -> Array:
+        """Those of the set-points before any smoothing: (T + 1, J)."""
+
 
 class Throw:
     """The motion of a policy up to the latest release."""
+
+    brakes = False
 
     def __init__(self, physics: Physics) -> None:
         self.physics = physics
         self.scale = physics.policy_scale
         times = physics.clock.dt * np.arange(physics.clock.steps + 1.0)
-        basis = spline_basis(physics.control.knot_count, physics.clock.duration, times)
-        self._basis = np.array(basis)
+        self._basis = np.array(basis_of(physics, times))
+        self._acceleration_basis = acceleration_basis(physics, times)
 
     def batch(self, point: Array, draws: Draws) -> Batch:
         return batch_of(self.physics, point[None], draws)
@@ -66,6 +74,9 @@ class Throw:
         if not self.physics.control.feedback:
             return None
         return self._basis @ spline_points(self.physics, point).T
+
+    def accelerations(self, point: Array) -> Array:
+        return self._acceleration_basis @ spline_points(self.physics, point).T
 
 
 class _Envelope(NamedTuple):
@@ -100,7 +111,16 @@ class ServoMotions:
         some = slice(1, None, max(len(q) // _SERVO_TORQUE_POSES, 1))
         torques = _SERVO_TORQUE_FACTOR * servo_torque(physics, q[some], qd[some], qdd[some])
         bands = [Band(values, values) for values in (q, _SERVO_SPEED_FACTOR * qd, torques)]
-        return Trajectories(times, q, bands[0], bands[1], bands[2], set_points[:, self._steps])
+        return Trajectories(
+            times,
+            q,
+            angles=bands[0],
+            speeds=bands[1],
+            torques=bands[2],
+            set_points=set_points[:, self._steps],
+            set_point_accelerations=_accelerations(self._playback, points, self._steps),
+            brakes=self._playback.brakes,
+        )
 
 
 class NoisyMotions:
@@ -155,10 +175,20 @@ class NoisyMotions:
         set_points = None
         if self.physics.control.feedback:
             set_points = _set_points(self._playback, points)[:, self._steps]
-        return Trajectories(self._times, mean_angles, angles, speeds, torques, set_points)
+        return Trajectories(
+            self._times,
+            mean_angles,
+            angles,
+            speeds,
+            torques,
+            set_points,
+            set_point_accelerations=_accelerations(self._playback, points, self._steps),
+            brakes=self._playback.brakes,
+        )
 
     def _noise(self, throws: int) -> Draws:
         """Draw throws that all go on to the end of the motion."""
+        throws = min(throws, _MOST_STATES // (self.physics.clock.steps * self.physics.chain.joints))
         draws = draw(self.physics, derived_seed(0, "margins"), throws)
         return replace(draws, release_time=np.full(throws, self._times[-1]))
 
@@ -184,6 +214,13 @@ class NoisyMotions:
 def _set_points(playback: Playback, points: Array) -> Array:
     """Return the angles and speeds that points (K, X) ask for: (2, T + 1, J, K)."""
     return np.stack([np.asarray(playback.set_points(point)) for point in points], axis=-1)
+
+
+def _accelerations(playback: Playback, points: Array, steps: slice) -> Array | None:
+    """Return the set-points' accelerations (times, J, K), if the task limits them."""
+    if not playback.physics.limits_acceleration:
+        return None
+    return np.stack([playback.accelerations(point)[steps] for point in points], axis=-1)
 
 
 def _mean_and_spread(values: Array) -> tuple[Array, Array]:

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from oche.models.arm.chain import UP, Chain
+from oche.models.arm.chain import Chain
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn
-from oche.models.task import Task
+from oche.models.task import Task, firmware
+from oche.models.task.parts import max_speed_of
+from oche.models.task.settings import ArmSettings, validated
 from oche.optimise.limits.clearance import SHORTEST_THROW
 from oche.setup.plan_settings import task_for_plan
 from oche.setup.planning import Planner
-from oche.setup.swing_model import SHORTEST_DURATION, Plan
+from oche.setup.swing_model import Plan, Thrower
 
 # The arm's mount and its target.
 _LOW_SHOULDER = 0.05  # arm lengths above the floor; a lower shoulder is put on a stand
@@ -31,7 +33,10 @@ _REACH_POSES = 4000  # sampled to find the reach
 _SHORTEST_FLIGHT = 1.1 * SHORTEST_THROW  # m, with a margin over what `keep_limits` demands
 _RIM_TOLERANCE = 0.01  # m, by which a release may be below the rim
 
-_SHORTEST_SERVO_THROW = 0.4  # s, since a servo may trail its set-point by half of that
+# What a robot that takes positions may turn out to be like.
+_TRAILING_SPEED = 0.92  # of the planned speed, which a servo that trails by 0.25 s reaches
+_LIGHT_BALL_DRAG = 0.12  # 1/m, of a table-tennis ball
+_SERVO_SHARE = 0.8  # of the farthest throw with both of these: where a bin goes
 
 # Limits that makers write without measuring.
 _PLACEHOLDER_SPEED = 5  # rad/s; a whole number from here up, at every joint
@@ -43,6 +48,8 @@ def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Tas
 
     `chain` has its root on the floor, and `arm` holds the settings that select it.
     """
+    thrower = _thrower(chain, arm, interface)
+    chain = thrower.chain
     _warn_of_placeholders(chain)
     shoulder_x, _, shoulder_z = chain.shoulder
     base_height = 0.0
@@ -50,15 +57,14 @@ def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Tas
         base_height = round(max(_RAISED_SHOULDER * chain.length - shoulder_z, 0.0), 3)
     rim = round(base_height + min(shoulder_z, _RIM_HEIGHT * chain.length), 3)
 
-    planner = _planner(chain, base_height, interface)
+    planner = Planner(thrower.raised(base_height))
     farthest = planner.farthest(_target_y(chain), rim)
-    _, landing = planner.flight(farthest, rim)
-    span = landing[0] - shoulder_x
-    task = _dartboard_task(chain, arm, interface, farthest, span)
+    span = _sure_landing(thrower, planner, farthest, rim)[0] - shoulder_x
+    task = _dartboard_task(thrower, arm, interface, farthest, span)
     if task is not None:
         return task
 
-    distance = _bin_distance(chain, span)
+    distance = _bin_distance(thrower, span)
     lateral = _lateral(chain)
     plan = None
     if distance > max(shoulder_x, 0):
@@ -70,9 +76,20 @@ def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Tas
     return task_for_plan(chain, arm | {"base_height": base_height}, interface, target, plan)
 
 
-def _planner(chain: Chain, base_height: float, interface: str) -> Planner:
-    shortest = _SHORTEST_SERVO_THROW if interface == "position" else SHORTEST_DURATION
-    return Planner(replace(chain, points=chain.points + base_height * UP), shortest)
+def _thrower(chain: Chain, arm: dict[str, Any], interface: str) -> Thrower:
+    """The arm, with the limits that its settings add to the URDF's."""
+    settings = validated(ArmSettings, "arm", arm)
+    chain = firmware.with_narrowed_ranges(settings, chain)
+    chain = replace(chain, max_speed=max_speed_of(settings, chain))
+    return Thrower(chain, interface == "position", *firmware.rate_limits(settings, chain))
+
+
+def _sure_landing(thrower: Thrower, planner: Planner, plan: Plan, height: float) -> Array:
+    """Where a plan lands. A servo's task is for a real robot, which may well throw shorter."""
+    if not thrower.takes_positions:
+        return planner.flight(plan, height)[1]
+    slower = plan._replace(speed=_TRAILING_SPEED * plan.speed)
+    return planner.flight(slower, height, _LIGHT_BALL_DRAG)[1]
 
 
 def _lateral(chain: Chain) -> float | None:
@@ -88,12 +105,13 @@ def _target_y(chain: Chain) -> float:
 
 
 def _dartboard_task(
-    chain: Chain, arm: dict[str, Any], interface: str, farthest: Plan, span: float
+    thrower: Thrower, arm: dict[str, Any], interface: str, farthest: Plan, span: float
 ) -> Task | None:
     """The regulation board for an arm as high as a person's, or None if it cannot hit that.
 
     `span` is how far from the shoulder its `farthest` throw lands.
     """
+    chain = thrower.chain
     human = Task()
     if not span > human.board.distance / _USUAL_SHARE:
         return None
@@ -101,20 +119,21 @@ def _dartboard_task(
     base_height = round(max(human.arm.base_height - shoulder_z, 0.0), 3)
     distance = round(shoulder_x + max(human.board.distance, _NEAREST_BOARD * chain.length), 3)
     aim = np.array([distance, _target_y(chain), human.board.height])
-    plan = _planner(chain, base_height, interface).towards(aim, farthest)
+    plan = Planner(thrower.raised(base_height)).towards(aim, farthest)
     if plan is None:
         return None
     target = {"kind": "dartboard", "distance": aim[0], "height": aim[2], "lateral": _lateral(chain)}
     return task_for_plan(chain, arm | {"base_height": base_height}, interface, target, plan)
 
 
-def _bin_distance(chain: Chain, span: float) -> float:
+def _bin_distance(thrower: Thrower, span: float) -> float:
     """Place the bin well within the farthest throw `span`, and out of reach if that allows."""
+    chain = thrower.chain
     shoulder_x = chain.shoulder[0]
     tips = chain.pose(chain.sample_poses(_REACH_POSES)).tip
     reach = tips[:, 0].max() - shoulder_x
     out_of_reach = _BEYOND_REACH * reach
-    ahead = _USUAL_SHARE * span
+    ahead = (_SERVO_SHARE if thrower.takes_positions else _USUAL_SHARE) * span
     if out_of_reach < _LARGEST_SHARE * span:
         ahead = max(ahead, out_of_reach)
     ahead = min(max(ahead, 0.0), _FARTHEST_BIN * max(reach, 1))

@@ -15,6 +15,7 @@ from oche.models.sizes import MAX_URDF_BYTES
 from oche.models.task import Task
 from oche.models.task.settings import DEGREES, ControllerSettings, validated
 from oche.setup.free_swing import task_ignoring_limits
+from oche.setup.joint_limits import read_joint_limits
 from oche.setup.limited_swing import task_within_limits
 from oche.setup.tip import likely_selection
 
@@ -30,17 +31,22 @@ def task_for_arm(
     keep_limits: bool | None = None,
     interface: str | None = None,
     rate: float | None = None,
+    limits: Path | None = None,
 ) -> Task:
     """Choose the throwing joints, a target, gains, noise and a first policy for this arm.
 
     By default the task keeps the URDF's limits, unless the arm is an unbranched planar chain of
     revolute joints, like the paper's. By default it takes torques, unless the URDF has no masses.
+    `limits` is a `joint_limits.yaml` of MoveIt, which adds to the URDF's limits.
     """
     asked: dict[str, Any] = {"interface": interface or "torque"}
     if rate is not None:
         asked["rate"] = rate
     controller = validated(ControllerSettings, "controller", asked)
+    if limits and keep_limits is False:
+        raise OcheError("--limits gives limits to keep, so it does not go with --no-keep-limits")
     text = read_text(urdf, MAX_URDF_BYTES)
+    stated = read_joint_limits(limits) if limits else None
     try:
         robot = parse_urdf(text)
         selection = likely_selection(robot, tip)
@@ -53,6 +59,9 @@ def task_for_arm(
         if selection.held:
             arm["joints"] = chain.names
             arm["hold"] = _held_positions(robot, selection)
+        if stated:
+            arm |= stated.settings_for(chain)
+            keep_limits = True
         if takes_positions:
             if keep_limits is False:
                 raise OcheError(
@@ -64,6 +73,11 @@ def task_for_arm(
             task = task_within_limits(chain, arm, "torque")
         else:
             task = task_ignoring_limits(chain, arm)
+        if task.physics.limits_acceleration and not rate:
+            warn(
+                "a firmware judges accelerations between its own time steps; give --rate, so that "
+                "the table has a row for each"
+            )
         return task.replace(controller={"rate": rate}) if rate else task
     except OcheError as error:
         raise OcheError(f"{urdf}: {error}") from None
@@ -77,7 +91,7 @@ def describe_choices(task: Task) -> list[str]:
         held = ", ".join(f"{name} at {position:g}" for name, position in task.arm.hold)
         lines.append(f"Holds        {held}")
     if task.controller.keep_limits:
-        limits = "within the URDF's limits"
+        limits = f"within the limits on {_kept_limits(task)}"
     else:
         limits = "with no regard to speed limits"
     commands = "set-points for a servo of its own" if task.plant.servo else "torques by a PD law"
@@ -90,6 +104,17 @@ def describe_choices(task: Task) -> list[str]:
         f"Target       a {board.kind} {board.distance:g} m ahead and {board.height:g} m high",
         f"Throw        {task.controller.duration:g} s, {limits}",
     ]
+
+
+def _kept_limits(task: Task) -> str:
+    kept = ["range", "speed"]
+    if task.arm.max_acceleration:
+        kept.append("acceleration")
+    if task.arm.max_jerk:
+        kept.append("jerk")
+    if task.chain.has_masses:
+        kept.append("torque")
+    return f"{', '.join(kept[:-1])} and {kept[-1]}"
 
 
 def _held_positions(robot: Robot, selection: Selection) -> dict[str, float]:

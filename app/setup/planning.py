@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from oche.models.arm.chain import Chain
+from oche.models.arm.chain import UP
 from oche.models.arrays import Array, squared_norm
+from oche.models.task.target import Target
 from oche.optimise.limits.clearance import SHORTEST_THROW
-from oche.setup.swing_model import Outcome, Plan, SwingModel
+from oche.setup.swing_model import Outcome, Plan, SwingModel, Thrower
+from oche.simulation import flight
 from oche.simulation.flight import fall_time, parabola, velocity_after
 
 # What is asked of a throw.
@@ -52,11 +54,11 @@ _Goal = Callable[[Outcome], _Terms]
 
 
 class Planner:
-    """Plans throws within the limits of one arm, whose chain stands on the floor at z = 0."""
+    """Plans throws within the limits of one arm."""
 
-    def __init__(self, chain: Chain, shortest_duration: float) -> None:
-        self._chain = chain
-        self._model = SwingModel(chain, shortest_duration)
+    def __init__(self, thrower: Thrower) -> None:
+        self._chain = thrower.chain
+        self._model = SwingModel(thrower)
 
     def farthest(self, y: float | None, height: float) -> Plan:
         """The throw that comes down to `height` farthest ahead, on the line at `y`.
@@ -118,10 +120,13 @@ class Planner:
         cost, plan = self._best(goal, [*hinted, *candidates[nearest]])
         return plan if cost < _LARGEST_FEASIBLE_COST else None
 
-    def flight(self, plan: Plan, height: float) -> tuple[Array, Array]:
+    def flight(self, plan: Plan, height: float, drag: float = 0.0) -> tuple[Array, Array]:
         """Where the dart is released, and where it comes down through `height`."""
         position, velocity = self._chain.tip_state(plan.release[None], plan.speed[None])
-        return position[0], _landing(position, velocity, height)[0]
+        centre = height * UP
+        plane = Target(centre, centre, -UP, np.eye(3)[:2], ("x", "y"), span=0.0, drag=drag)
+        _, _, offset, _ = flight.landing(plane, position, velocity)
+        return position[0], centre + offset[0]
 
     def _best(self, goal: _Goal, starts: Iterable[Array]) -> tuple[float, Plan]:
         """The lowest cost that is reached from any of the starts, and its plan."""

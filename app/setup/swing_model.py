@@ -7,13 +7,16 @@ The unknowns of a swing form one vector of 2J + 1 numbers: the release pose, eac
 its joint's top speed, and T. The constants that give no reason were chosen by trial.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from oche.models.arm.chain import Chain
+from oche.models.arm.chain import UP, Chain
 from oche.models.arrays import Array
 from oche.models.task.clock import RELEASE_RANGE
+from oche.models.task.firmware import LONGEST_SMOOTHING
+from oche.optimise.braking import PLANNED_STOP, SERVO_STOP
 from oche.optimise.limits.clearance import FLOOR_CLEARANCE
 
 JITTER = 0.01
@@ -22,11 +25,15 @@ JITTER = 0.01
 # What a swing may use of the limits. The rest is left for noise and for learning.
 _SPEED_SHARE = 0.88
 _TORQUE_SHARE = 0.45
+_ACCELERATION_SHARE = 0.8
 _RANGE_MARGIN = 0.08  # rad
 _LEAST_HEIGHT = 1.3 * FLOOR_CLEARANCE  # arm lengths above the floor
 _LONGEST_TRAVEL = 1.3  # rad
-SHORTEST_DURATION = 0.15  # s
+_LONGEST_SERVO_TRAVEL = 2.0  # rad, since its swing takes longer
+_SHORTEST_DURATION = 0.15  # s
+_SHORTEST_SERVO_DURATION = 0.7  # s, so that a servo that trails gets up to speed
 _LONGEST_DURATION = 0.8  # s
+_LONGEST_LAG = 0.25  # s, by which a servo may trail; its set-point needs room to run ahead
 _FASTEST = 25.0  # rad/s, where the URDF sets no limit
 _STRONGEST = 1e6  # N·m, where the URDF sets no limit
 
@@ -49,6 +56,18 @@ _LEAST_RISE = 0.01  # arm lengths; a point whose height varies less is part of t
 _TIME_STEP = 1e-4  # s, of the finite difference for the mass matrix's rate of change
 _TINY_LEVER = 1e-9  # m, against division by zero
 _TINY_SQUARED_SPEED = 1e-6  # (m/s)², against division by zero
+
+
+class Thrower(NamedTuple):
+    """An arm whose chain stands on the floor at z = 0, and has the speeds and ranges to keep."""
+
+    chain: Chain
+    takes_positions: bool
+    max_acceleration: Array
+    max_jerk: Array
+
+    def raised(self, height: float) -> "Thrower":
+        return self._replace(chain=replace(self.chain, points=self.chain.points + height * UP))
 
 
 class Plan(NamedTuple):
@@ -82,11 +101,17 @@ class Outcome(NamedTuple):
 
 
 class SwingModel:
-    """The swings of one arm, whose chain stands on the floor at z = 0."""
+    """The swings of one arm."""
 
-    def __init__(self, chain: Chain, shortest_duration: float) -> None:
+    def __init__(self, thrower: Thrower) -> None:
+        chain = thrower.chain
+        self._thrower = thrower
         self._chain = chain
-        self._shortest_duration = shortest_duration
+        self._shortest_duration = _SHORTEST_DURATION
+        self._longest_travel = _LONGEST_TRAVEL
+        if thrower.takes_positions:
+            self._longest_travel = _LONGEST_SERVO_TRAVEL
+            self._shortest_duration = _SHORTEST_SERVO_DURATION
         self._top_speed = _SPEED_SHARE * np.minimum(chain.max_speed, _FASTEST)
         margin = np.minimum(_RANGE_MARGIN, (chain.soft_upper - chain.soft_lower) / 4)
         self._middle = np.clip(0.0, chain.soft_lower + 2 * margin, chain.soft_upper - 2 * margin)
@@ -131,13 +156,14 @@ class SwingModel:
         speed = speed_shares * self._top_speed
         travel = 2 / 3 * speed * duration
         start = release - travel
-        latest = release + RELEASE_RANGE * JITTER * speed
+        allowed_acceleration = self._allowed_acceleration(duration)
+        at_rest = release + speed * self._coasting_time(speed, duration, allowed_acceleration)
         position, velocity = self._chain.tip_state(release, speed)
         late_state = self._chain.tip_state(release + JITTER * speed, speed)
         torque_shares = self._torque_shares(start, release, speed, duration)
 
-        ends = np.stack([start, latest])
-        path = np.stack([start, release - _MIDWAY * travel, release, latest])
+        ends = np.stack([start, at_rest])
+        path = np.stack([start, release - _MIDWAY * travel, release, at_rest])
         points = self._chain.pose(path).points
         heights = points[..., self._can_rise, 2] / self._chain.length
         margins = [
@@ -146,13 +172,14 @@ class SwingModel:
             *(1 - torque_shares),
             *(1 + torque_shares),
             *(heights - _LEAST_HEIGHT),
-            _LONGEST_TRAVEL**2 - travel**2,
+            1 - (2 * speed / duration / (_ACCELERATION_SHARE * allowed_acceleration)) ** 2,
+            self._longest_travel**2 - travel**2,
             self._outward_speed(points[2], velocity),
         ]
 
         squared_speed = np.maximum((velocity**2).sum(axis=1), _TINY_SQUARED_SPEED)
         sideways = velocity[:, 1] ** 2 / squared_speed
-        haste = SHORTEST_DURATION / duration[:, 0]  # which takes torque, and so brings noise
+        haste = _SHORTEST_DURATION / duration[:, 0]  # which takes torque, and so brings noise
         awkwardness = (
             (speed_shares**2).sum(axis=1)
             + _TORQUE_WEIGHT * (torque_shares**2).sum(axis=(0, 2))
@@ -162,6 +189,18 @@ class SwingModel:
             + _POSE_WEIGHT * ((release - self._middle) ** 2).sum(axis=1)
         )
         return Outcome(position, velocity, late_state, awkwardness, np.hstack(margins))
+
+    def _allowed_acceleration(self, duration: Array) -> Array:
+        """That of each joint in swings of these durations (K, 1), which also keeps the jerk."""
+        for_jerk = self._thrower.max_jerk * LONGEST_SMOOTHING * duration / 2
+        return np.minimum(self._thrower.max_acceleration, for_jerk)
+
+    def _coasting_time(self, speed: Array, duration: Array, acceleration: Array) -> Array:
+        """The way from the release to rest, as a time at the speed of release: (K, J)."""
+        is_servo = self._thrower.takes_positions
+        usual_stop = (SERVO_STOP if is_servo else PLANNED_STOP) * duration
+        stop_time = np.maximum(usual_stop, abs(speed) / acceleration)
+        return RELEASE_RANGE * JITTER + _LONGEST_LAG * is_servo + stop_time / 2
 
     def _torque_shares(self, start: Array, release: Array, speed: Array, duration: Array) -> Array:
         """Rough torques at the start and at release, as shares of those allowed: (2, K, J).

@@ -28,6 +28,8 @@ class Clock(NamedTuple):
     gripper_delay: float = 0.0
     rate: float | None = None
     """The rows a second of a robot's table, if the robot asks for a rate."""
+    smoothing: float = 0.0
+    """The width of the moving average by which the set-points keep a limit on their jerk."""
 
     @property
     def gripper_command(self) -> float:

@@ -37,6 +37,15 @@ def body_warnings(arm: ArmSettings, urdf: str) -> Iterator[str]:
         )
 
 
+def idle_body_keys(arm: ArmSettings, urdf: str) -> list[str]:
+    """The keys of a person's body that a robot's task file leaves out: those not changed."""
+    if urdf == arm.body_urdf():
+        return []
+    default = ArmSettings()
+    keys = ("sex", "height", "mass", "body")
+    return [key for key in keys if getattr(arm, key) == getattr(default, key)]
+
+
 def interface_warnings(task: "Task") -> Iterator[str]:
     """Warn of keys that were changed, but belong to the other `controller.interface`."""
     changed = []

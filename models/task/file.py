@@ -28,6 +28,9 @@ _COMMENTS = {
     "arm.friction": "N·m, against each joint's motion",
     "arm.damping": "N·m·s/rad; if left out, the URDF's",
     "arm.max_speed": "rad/s; if left out, the URDF's. Only `keep_limits` and reports read it",
+    "arm.max_acceleration": "rad/s², of the set-points; 0 for a joint without a limit",
+    "arm.max_jerk": "rad/s³, likewise. With it, the set-points are smoothed",
+    "arm.min_angle": "rad; this and `max_angle` narrow the URDF's ranges for `keep_limits`",
     "arm.cancel_gravity": "true: the plant holds the arm up, as a robot's firmware does",
     "arm.servo_delay": "s: the dead time before a joint answers its set-point",
     "arm.servo_lag": "s by which a joint then trails a set-point that moves steadily",
@@ -36,7 +39,7 @@ _COMMENTS = {
     "arm.tool_offset": "m from `tip` to where the dart really is, along that link's axes",
     "controller.interface": 'the robot takes "torque", or "position" for a servo of its own',
     "controller.rate": "Hz, of the table that `calibrate` writes; if left out, about 1/dt",
-    "controller.keep_limits": "true: learners keep within the joints' ranges, speeds and torques",
+    "controller.keep_limits": "true: learners keep the joints' limits, and avoid collisions",
     "controller.kp": "N·m/rad",
     "controller.kd": "N·m·s/rad",
     "controller.feedback": "false: the spline is the torque itself (paper, 4.1)",
@@ -57,6 +60,7 @@ _COMMENTS = {
     "board.kind": 'or "bin", a level target whose rim is at `height`',
     "board.aim": 'or a bed such as "T20", or [right, up] in m',
     "board.drag": "1/m: the air's deceleration over speed²; 0.018 for a tennis ball",
+    "board.ball_radius": "m; with it, `keep_limits` makes sure that the ball leaves the open hand",
 }
 _POSITION_COMMENTS = _COMMENTS | {
     "noise": "standard deviations; additive noise is stated for a 2 ms step and scales with 1/√dt",
@@ -72,8 +76,13 @@ _EXAMPLES = {
     "arm.hold": {"jaw": 0.2},
     "arm.damping": 0.1,
     "arm.max_speed": 2.0,
+    "arm.max_acceleration": 10.0,
+    "arm.max_jerk": 5000.0,
+    "arm.min_angle": -3.0,
+    "arm.max_angle": 3.0,
     "controller.rate": 500.0,
     "board.lateral": 0.0,
+    "board.ball_radius": 0.02,
 }
 # At these values a key is written as a comment, so that releases without it can open the file.
 _OPTIONAL = {

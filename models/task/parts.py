@@ -16,6 +16,7 @@ from oche.models.covariance import Covariance
 from oche.models.errors import OcheError, quoted
 from oche.models.task.settings import (
     DEGREES,
+    LARGEST_ANGLE,
     ArmSettings,
     ControllerSettings,
     NoiseSettings,
@@ -40,7 +41,6 @@ _DEFAULT_TORQUE_KNOTS = np.array([[0.65, 0.03, 0.42], [-0.27, -0.42, -0.68], [-1
 _DEFAULT_JOINTS, _DEFAULT_KNOTS = _DEFAULT_TORQUE_KNOTS.shape
 _DEFAULT_STOPS_RATIO = 0.5  # the stability ratio up to which the default stops suit an arm
 _TORQUE_PER_RADIAN = 8  # in inertia / duration²: this torque turns a joint 1 rad in half a throw
-_LARGEST_ANGLE = 4 * np.pi  # rad; a knot may lie well past a joint's range, but not two turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,9 @@ class Plant:
     """The acceleration of gravity on the arm. It is zero if the plant cancels gravity."""
     servo: Servo | None = None
     """That of an arm that takes positions. It stands for all of the arm's dynamics."""
+    max_acceleration: Array | float = np.inf
+    max_jerk: Array | float = np.inf
+    """These two limit the set-points."""
 
     @property
     def cancels_gravity(self) -> bool:
@@ -134,7 +137,7 @@ def plant_of(
         lag=per_joint("arm.lag", arm.lag, chain),
         friction=friction,
         friction_speed=friction_speeds(chain, friction, margin, dt),
-        max_speed=_max_speed(arm, chain),
+        max_speed=max_speed_of(arm, chain),
         gravity=0.0 if arm.cancel_gravity else GRAVITY,
     )
 
@@ -147,7 +150,7 @@ def servo_plant_of(arm: ArmSettings, chain: Chain) -> Plant:
         lag=np.zeros(chain.joints),
         friction=np.zeros(chain.joints),
         friction_speed=np.ones(chain.joints),
-        max_speed=_max_speed(arm, chain),
+        max_speed=max_speed_of(arm, chain),
         gravity=GRAVITY,
         servo=Servo(
             delay=per_joint("arm.servo_delay", arm.servo_delay, chain),
@@ -157,7 +160,7 @@ def servo_plant_of(arm: ArmSettings, chain: Chain) -> Plant:
     )
 
 
-def _max_speed(arm: ArmSettings, chain: Chain) -> Array:
+def max_speed_of(arm: ArmSettings, chain: Chain) -> Array:
     if arm.max_speed is None:
         return chain.max_speed
     return per_joint("arm.max_speed", arm.max_speed, chain)
@@ -226,7 +229,7 @@ def _initial_knots(
             message += "; leave it out to get a default of that shape"
         raise OcheError(message)
     largest = abs(knots).max()
-    if controller.feedback and largest > _LARGEST_ANGLE:
+    if controller.feedback and largest > LARGEST_ANGLE:
         raise OcheError(f"controller.initial_policy: {largest:g} looks like {DEGREES}")
     return knots.reshape(shape)
 

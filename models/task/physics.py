@@ -13,6 +13,8 @@ from oche.models.task.clock import Clock
 from oche.models.task.parts import Control, Disturbance, Plant
 from oche.models.task.target import Target
 
+_ACCELERATION_SHARE = 0.995  # of the limit; the rest is for rounding in the table and the firmware
+
 
 @dataclass(frozen=True, eq=False)
 class Physics:
@@ -45,6 +47,18 @@ class Physics:
     @property
     def joint_names(self) -> tuple[str, ...]:
         return self.chain.names
+
+    @cached_property
+    def allowed_acceleration(self) -> Array:
+        """That of each unsmoothed set-point, so that the table keeps its acceleration and jerk."""
+        allowed = np.broadcast_to(self.plant.max_acceleration, self.chain.joints)
+        if self.clock.smoothing:
+            allowed = np.minimum(allowed, self.plant.max_jerk * self.clock.smoothing / 2)
+        return _ACCELERATION_SHARE * allowed
+
+    @property
+    def limits_acceleration(self) -> bool:
+        return bool(np.isfinite(self.allowed_acceleration).any())
 
     def with_steps(self, steps: int) -> "Physics":
         """The same physics, simulated for another number of time steps."""

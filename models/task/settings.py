@@ -20,6 +20,11 @@ from oche.models.task.validators import (
 )
 from oche.models.task.validators import DEGREES as DEGREES
 
+LARGEST_ANGLE = 12.6
+"""In rad. A knot may lie well past a joint's range, but not by more than two turns."""
+LARGEST_SPEED = 1000
+"""In rad/s. It stands for no limit."""
+
 _Name = Annotated[str | None, PlainValidator(validators.name_or_path)]
 _Names = Annotated[tuple[str, ...] | None, PlainValidator(validators.joint_names)]
 _Positions = Annotated[
@@ -29,6 +34,10 @@ _Boolean = Annotated[bool, PlainValidator(validators.boolean)]
 _Height = Annotated[float, in_range(0, 20, "m", CENTIMETRES)]
 _Angles = Annotated[float | Numbers, in_range(-6.3, 6.3, "rad", DEGREES, depth=1)]
 _PerJoint = Annotated[float | Numbers, in_range(0, 1e9, depth=1)]
+_Speeds = Annotated[float | Numbers | None, in_range(1e-3, LARGEST_SPEED, "rad/s", depth=1)]
+_RangeEnds = Annotated[
+    float | Numbers | None, in_range(-LARGEST_ANGLE, LARGEST_ANGLE, "rad", DEGREES, depth=1)
+]
 _ServoTimes = Annotated[float | Numbers, in_range(0, 1, "s", MILLISECONDS, depth=1)]
 
 _DRAG_COEFFICIENT = "a drag coefficient, but this is the deceleration over the squared speed"
@@ -70,7 +79,11 @@ class ArmSettings(Section):
     lag: Annotated[float | Numbers, in_range(0, 0.5, "s", MILLISECONDS, depth=1)] = 0.0
     friction: Annotated[float | Numbers, in_range(0, 1e4, "N·m", depth=1)] = 0.0
     damping: Annotated[float | Numbers | None, in_range(0, 1e4, "N·m·s/rad", depth=1)] = None
-    max_speed: Annotated[float | Numbers | None, in_range(1e-3, 1000, "rad/s", depth=1)] = None
+    max_speed: _Speeds = None
+    max_acceleration: Annotated[float | Numbers | None, in_range(0, 1e6, "rad/s²", depth=1)] = None
+    max_jerk: Annotated[float | Numbers | None, in_range(0, 1e9, "rad/s³", depth=1)] = None
+    min_angle: _RangeEnds = None
+    max_angle: _RangeEnds = None
     cancel_gravity: _Boolean = False
     servo_delay: _ServoTimes = 0.0
     servo_lag: _ServoTimes = 0.02
@@ -125,6 +138,7 @@ class BoardSettings(Section):
     kind: Annotated[str, one_of("kind", ("dartboard", "bin"))] = "dartboard"
     aim: Annotated[str | Numbers, PlainValidator(validators.aim_point)] = "bull"
     drag: Annotated[float, in_range(0, LARGEST_DRAG, "1/m", _DRAG_COEFFICIENT)] = 0.0
+    ball_radius: Annotated[float | None, in_range(1e-3, 0.3, "m", CENTIMETRES)] = None
 
 
 SECTIONS: dict[str, type[Section]] = {

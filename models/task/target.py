@@ -1,6 +1,6 @@
 """The dartboard or the bin of a task, placed in the world."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Target:
     """How far it lies ahead of the arm's first joint."""
     drag: float | Array = 0.0
     """The air's deceleration of the dart over its squared speed, in 1/m: one, or one a throw."""
+    ball_radius: float | None = None
+    """The size of what is thrown, if it is known."""
 
     @property
     def is_bin(self) -> bool:
@@ -53,14 +55,15 @@ def target_of(board: BoardSettings, chain: Chain, warnings: list[str]) -> Target
     centre = np.array([board.distance, lateral, board.height])
     aim = centre + _aim_offset(board) @ axes
     span = float(board.distance - chain.shoulder[0])
+    target = Target(centre, aim, normal, axes, axis_names, span, board.drag, board.ball_radius)
     if chain.planar:
         beside = abs(aim[1] - arm_plane)
         if beside < _IN_PLANE:
-            return Target(centre, aim, normal, axes[1:], axis_names[1:], span, board.drag)
+            return replace(target, axes=axes[1:], axis_names=axis_names[1:])
         warnings.append(
             f"the aim lies {100 * beside:.3g} cm beside the arm's plane, which no throw can leave"
         )
-    return Target(centre, aim, normal, axes, axis_names, span, board.drag)
+    return target
 
 
 def _check_target(board: BoardSettings, chain: Chain) -> None:

@@ -17,9 +17,14 @@ from oche.models.arrays import Array
 from oche.models.errors import OcheError, choose, warn
 from oche.models.records.files import PathLike, holds_urdf, read_text, write_text
 from oche.models.sizes import MAX_TASK_BYTES, MAX_URDF_BYTES
-from oche.models.task import parts
+from oche.models.task import firmware, parts
 from oche.models.task.clock import clock_of
-from oche.models.task.consistency import body_warnings, change_warnings, interface_warnings
+from oche.models.task.consistency import (
+    body_warnings,
+    change_warnings,
+    idle_body_keys,
+    interface_warnings,
+)
 from oche.models.task.description import described
 from oche.models.task.file import Sections, format_toml, known_sections, parse_toml
 from oche.models.task.physics import Physics
@@ -85,6 +90,8 @@ class Task:
             plant = parts.servo_plant_of(self.arm, chain)
         else:
             plant = parts.plant_of(self.arm, chain, control, dt, warnings)
+        plant = firmware.with_rate_limits(self.arm, self.controller, chain, plant)
+        clock = clock._replace(smoothing=firmware.smoothing_time(plant, clock.duration))
         return Physics(chain, plant, control, disturbance, target, clock), warnings
 
     @classmethod
@@ -160,6 +167,8 @@ class Task:
     def _toml(self, urdf: str | None) -> str:
         sections = self.settings()
         sections["arm"]["urdf"] = urdf
+        for key in idle_body_keys(self.arm, self.urdf):
+            del sections["arm"][key]
         return format_toml(sections)
 
     def save(self, path: PathLike) -> None:
@@ -276,6 +285,7 @@ def _chain_of(arm: ArmSettings, urdf: str, takes_positions: bool) -> tuple[Chain
     hold = dict(arm.hold or ())
     selection = select(robot, arm.tip, arm.joints, hold)
     chain, warnings = serial_chain(robot, selection, arm.base_height, not takes_positions)
+    chain = firmware.with_narrowed_ranges(arm, chain)
     if any(arm.tool_offset):
         chain = chain.with_tool(np.array(arm.tool_offset))
     if arm.damping is not None and not takes_positions:

@@ -51,3 +51,6 @@ class BinClearance(Limit):
 
     def name(self, item: int) -> str:
         return f"the distance of {100 * SHORTEST_THROW:g} cm from the release to the bin"
+
+    def time(self, trajectories: Trajectories, row: int, rows: int) -> float:
+        return self.physics.clock.duration

@@ -39,6 +39,10 @@ class Trajectories(NamedTuple):
     """What is asked of the motors, before any lag or saturation."""
     set_points: Array | None
     """Their angles and speeds, (2, times, J, K), or None in open loop."""
+    set_point_accelerations: Array | None = None
+    """Before any smoothing, (times, J, K). It is None unless the task limits them."""
+    brakes: bool = False
+    """Whether the motion goes on past the latest release."""
 
 
 class Limit(ABC):
@@ -58,6 +62,10 @@ class Limit(ABC):
     @abstractmethod
     def name(self, item: int) -> str:
         """The limit of one item in words, such as "the range of 'elbow'"."""
+
+    def time(self, trajectories: Trajectories, row: int, rows: int) -> float:
+        """The time of a row of the excess. By default the rows are spread over the whole motion."""
+        return float(np.linspace(trajectories.times[0], trajectories.times[-1], rows)[row])
 
 
 LIMITS: list[type[Limit]] = []
