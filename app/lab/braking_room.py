@@ -35,9 +35,12 @@ class BrakingPlan(NamedTuple):
     """The limits that the braking breaks. There are none with `keep_limits`."""
 
 
-def plan_braking(physics: Physics, policy: Array) -> BrakingPlan:
-    """Keep the policy, unless `keep_limits` is set and the policy leaves no room to brake."""
-    motion = ThrowAndStop(physics, braking_end(physics))
+def plan_braking(physics: Physics, policy: Array, until: float = 0.0) -> BrakingPlan:
+    """Keep the policy, unless `keep_limits` is set and the policy leaves no room to brake.
+
+    The limits are checked to the end of the slowest braking, or `until` that time if it is later.
+    """
+    motion = ThrowAndStop(physics, max(braking_end(physics), until))
     keep_limits = physics.control.keep_limits
     if keep_limits and physics.plant.servo:  # whose limits already include the usual stop
         point = motion.point_of(policy, np.full(physics.chain.joints, usual_stop(physics)))

@@ -28,6 +28,7 @@ from oche.simulation.release import release_states
 
 _FEWEST_STEPS_TO_SHORTEN = 2  # before the command; with fewer, a step would shrink too much
 _LONGEST_IDLE = 0.25  # s of still set-points, in which an arm under a PD law may settle
+_SLIGHT_EXCESS = 0.02  # rad or a share of a limit; so little is mended by planning for longer
 _DECIMALS = 12  # of a cell; at 1 kHz, the last one stands for a jerk of 0.001 rad/s³
 
 
@@ -121,7 +122,11 @@ def _with_feedback(physics: Physics, policy: Array) -> _Commands:
     broken = plan.broken_limits
     if settled > braking_end(physics):  # a soft arm may sag or drift long after the plan's end
         settling = Constraints(ThrowAndStop(physics, settled), first_step=physics.clock.steps)
-        broken = distinct([*broken, *settling.at(plan.point).violations()])
+        late = settling.at(plan.point)
+        if physics.control.keep_limits and 0 < late.worst < _SLIGHT_EXCESS:
+            plan = plan_braking(physics, policy, until=settled)
+        else:
+            broken = distinct([*broken, *late.violations()])
     times, channels = _set_point_rows(physics, plan, settled)
     return _Commands(plan.policy, plan.added_cost, times, channels, broken, warnings)
 

@@ -49,7 +49,7 @@ def broken_by_rows(physics: Physics, times: Array, angles: Array) -> list[Violat
     chain = physics.chain
     found = []
     outside = np.maximum(chain.soft_lower - angles, angles - chain.soft_upper)
-    for joint in np.flatnonzero(outside.max(axis=0) > _ROUNDING).tolist():
+    for joint in np.flatnonzero(outside.max(axis=0) > _ROUNDING):
         found.append(Violation(range_name(physics, joint), times[outside[:, joint].argmax()]))
     for rate in rates(physics, times, angles):
         sizes = abs(rate.values)
