@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from oche.analysis.command import analyse
     from oche.common.evaluation import Evaluation, evaluate
     from oche.common.problems import throw
+    from oche.comparing.command import compare
     from oche.estimators import Estimate, Features, estimate
     from oche.fitted_arm.correction import Correction
     from oche.lab.calibration import calibrate
@@ -44,6 +45,7 @@ __all__ = [
     "Task",
     "analyse",
     "calibrate",
+    "compare",
     "estimate",
     "evaluate",
     "render",
@@ -56,6 +58,7 @@ sys.meta_path.append(Redirection())
 
 _HOMES = {
     "sweeping.command": ("sweep",),
+    "comparing.command": ("compare",),
     "analysis.command": ("analyse",),
     "estimators": ("Estimate", "Features", "estimate"),
     "fitted_arm.correction": ("Correction",),

@@ -14,7 +14,7 @@ MAY_IMPORT = {
     "videos": ["models", "simulation"],
 }
 APP_ORDER = (
-    "common < optimise < fitted_arm < training < lab, setup, analysis, showing"
+    "common < optimise < fitted_arm < training < lab, setup, analysis, showing, comparing"
     " < sweeping, study < cli"
 )
 APP_RANKS = {

@@ -8,13 +8,14 @@ import pytest
 from helpers import ROOT
 
 import oche
+from oche.comparing.step_rules import step_columns
 from oche.estimators.eligibility import eligibility
 from oche.simulation.noise import draw, keeping_normals
 from oche.study import people, tuning
 from oche.study.episodes import method_for, reported_errors
 from oche.study.gradients import true_gradient
 from oche.study.limits import overreach
-from oche.study.methods import PAPER, file_name, step_columns
+from oche.study.methods import PAPER, file_name
 from oche.study.people import matched
 from oche.study.plan import Settings, Study
 from oche.study.proposal import reweighted_gradients

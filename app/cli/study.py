@@ -7,7 +7,7 @@ from typer import Option
 
 from oche.cli import options
 from oche.cli.console import report, resumable
-from oche.common.progress import progress_bar
+from oche.common.progress import stage_progress
 
 _PARTS = "cannon, tuning, curves, variance, weighting, noise, limits, proposal, reuse and people"
 
@@ -52,7 +52,7 @@ def study(
 
     asked = options.given(episodes=episodes, steps=steps, samples=samples, seed=seed, engine=engine)
     parts = None if only is None else only.split(",")
-    with resumable(out, resume), progress_bar("Study") as bar:
+    with resumable(out, resume), stage_progress(True) as progress:
         claims = run_study(
             out,
             options.chosen_task(config, preset),
@@ -61,7 +61,7 @@ def study(
             workers=options.workers_or_all_cores(workers),
             scheduler=scheduler,
             resume=resume,
-            progress=lambda heading, done, total: bar(done, total, description=heading),
+            progress=progress,
         )
     page = out / "report.md"
     values = {"report": page, "claims": [claim._asdict() for claim in claims]}

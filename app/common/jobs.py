@@ -6,19 +6,23 @@ Each result is stored as it arrives, so that an interrupted study or sweep can r
 import json
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from oche.common.progress import Progress
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, OcheWarning, warn
-from oche.models.records.files import read_record, read_text, write_record
+from oche.models.records.files import PathLike, read_record, read_text, write_record
 from oche.models.sizes import MAX_RECORD_BYTES
 from oche.simulation.engines.workers import process_pool
 
@@ -40,6 +44,10 @@ class Job(NamedTuple):
 
 Runner = Callable[[Sequence[Job]], Iterator[tuple[str, Record]]]
 """A function that runs jobs, and yields each one's name and result in any order."""
+Results = Callable[[str, Sequence[Job]], list[Record]]
+"""A function that runs jobs under a progress bar's heading, and returns their records in order."""
+
+Key = TypeVar("Key")
 
 
 def open_runner(workers: int, scheduler: str | None) -> AbstractContextManager[Runner]:
@@ -65,6 +73,43 @@ def results_of(
         done += 1
         progress(done, len(jobs))
     return [read_record(folder / f"{job.name}.json", FORMAT_VERSION) for job in jobs]
+
+
+def stored_results(folder: Path, runner: Runner, progress: Progress) -> Results:
+    """Return `results_of` for a folder, as a function of a stage's name and its jobs."""
+    return lambda stage, jobs: results_of(jobs, folder, runner, partial(progress, stage))
+
+
+@contextmanager
+def output_folder(out: PathLike | None) -> Iterator[Path]:
+    """Yield the user's folder, or without one a temporary folder."""
+    if out is None:
+        with TemporaryDirectory() as scratch:
+            yield Path(scratch)
+    else:
+        yield Path(out)
+
+
+def check_portable(what: str, value: object) -> None:
+    """Refuse a user's object that cannot be sent to another process."""
+    try:
+        cloudpickle.loads(cloudpickle.dumps(value))
+    except Exception as error:  # Pickling runs the user's own code, which may raise anything.
+        raise OcheError(
+            f"{what} cannot be pickled, so workers cannot run it: {error}. Use one worker"
+        ) from None
+
+
+def grouped(
+    results: Results, heading: str, groups: Mapping[Key, Sequence[Job]]
+) -> dict[Key, list[Record]]:
+    """Return `results` for several groups of jobs. A job in several groups runs once.
+
+    The groups take turns, so that jobs with the same seed follow each other.
+    """
+    jobs = {job.name: job for turn in zip_longest(*groups.values()) for job in turn if job}
+    by_name = dict(zip(jobs, results(heading, list(jobs.values())))) if jobs else {}
+    return {key: [by_name[job.name] for job in group] for key, group in groups.items()}
 
 
 def column(records: Sequence[Record], key: str) -> Array:
@@ -96,6 +141,16 @@ def _is_stored(path: Path) -> bool:
     return True
 
 
+class _Portable:
+    """Pickles as its job, with the code of any function or class from a script or a notebook."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return cloudpickle.loads, (cloudpickle.dumps(self._job),)
+
+
 def _run_locally(workers: int, jobs: Sequence[Job]) -> Iterator[tuple[str, Record]]:
     """If a worker process dies, a new pool takes over the unfinished jobs."""
     if min(workers, len(jobs)) <= 1:
@@ -106,7 +161,8 @@ def _run_locally(workers: int, jobs: Sequence[Job]) -> Iterator[tuple[str, Recor
     while pending:
         try:
             with process_pool(min(workers, len(pending))) as pool:
-                for future in as_completed([pool.submit(perform, job) for job in pending.values()]):
+                jobs_to_send: list[Any] = [_Portable(job) for job in pending.values()]
+                for future in as_completed([pool.submit(perform, job) for job in jobs_to_send]):
                     name, record = future.result()
                     broken_pools = 0
                     del pending[name]
@@ -116,7 +172,8 @@ def _run_locally(workers: int, jobs: Sequence[Job]) -> Iterator[tuple[str, Recor
             if broken_pools == _MAX_BROKEN_POOLS:
                 raise OcheError(
                     "worker processes keep dying. Finished work is kept, so use --resume with "
-                    "fewer --workers"
+                    "fewer --workers. A script that starts workers must do so under "
+                    '`if __name__ == "__main__":`'
                 ) from None
 
 
@@ -160,7 +217,7 @@ def _run_on_cluster(client: Any, address: str, jobs: Sequence[Job]) -> Iterator[
         if client.status != "running":
             cause = "the connection to its scheduler was lost"
         elif isinstance(error, ImportError):
-            cause += "; every worker needs oche installed"
+            cause += "; every worker needs oche installed, and any module of yours that it runs"
         raise OcheError(
             f"the cluster at {address} failed: {cause}. Finished work is kept for --resume"
         ) from None

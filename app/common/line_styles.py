@@ -1,5 +1,7 @@
 """How each learning method is drawn, in every figure that compares them."""
 
+from collections.abc import Sequence
+from itertools import cycle, product
 from typing import Any
 
 # These are the colours of Okabe and Ito, which colour-blind readers can tell apart.
@@ -29,3 +31,16 @@ _STYLES: dict[str, dict[str, Any]] = {
 def line_style(method: str) -> dict[str, Any]:
     """Return Matplotlib's keywords for this method's line."""
     return dict(_STYLES.get(method, {"color": VERMILION}))
+
+
+def distinct_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
+    """Return a style for each method. One that has none, or comes again, gets a spare one."""
+    spares = cycle(product(("-", "-.", ":"), (VERMILION, PURPLE, SKY_BLUE)))
+    styles = []
+    for place, method in enumerate(methods):
+        if method in _STYLES and method not in methods[:place]:
+            styles.append(line_style(method))
+        else:
+            dashes, colour = next(spares)
+            styles.append({"color": colour} | ({} if dashes == "-" else {"linestyle": dashes}))
+    return styles

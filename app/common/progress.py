@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 Bar = Callable[..., None]
 """Call with the amount done, and optionally `total`, `note` and `description`."""
+Progress = Callable[[str, int, int], None]
+"""Call with the name of a stage, its jobs that are done, and their total."""
 
 _WIDTH = 24  # of a bar, in characters
 _RATE_PERIOD = 3600  # s over which the rate is taken, since a sweep's runs may take minutes
@@ -60,6 +62,18 @@ def progress_bar(description: str, total: int | None = None) -> Iterator[Bar]:
             line.close()
         elif rows:
             display.stop()
+
+
+@contextmanager
+def stage_progress(progress: Progress | bool) -> Iterator[Progress]:
+    """Yield the user's function. True gives a bar for each stage, and False shows nothing."""
+    if callable(progress):
+        yield progress
+    elif progress:
+        with progress_bar("") as bar:
+            yield lambda stage, done, total: bar(done, total, description=stage)
+    else:
+        yield lambda stage, done, total: None
 
 
 class _Line:

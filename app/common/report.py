@@ -22,12 +22,13 @@ Row = dict[str, Any]
 
 _PIXELS_PER_INCH = 130
 _SMALL_MISS = 0.02  # m; robots miss by less, and millimetres are too coarse to compare them
+_PLAIN_DIGITS = 10  # before the point; a larger number gets an exponent
 _TABLE_LINK = r"(?<![!\\])\[(\w+)\.csv\]\(\1\.csv\)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """The result of an analysis, a sweep or a study."""
+    """The result of an analysis, a sweep, a comparison or a study."""
 
     page: str
     """The text, in Markdown."""
@@ -106,6 +107,12 @@ def cm(metres: float | Sequence[float], beside: float) -> str:
 
     value, *ends = map(formatted, np.ravel(metres).tolist())
     return f"{value} ({' to '.join(ends)})" if ends else value
+
+
+def significant(value: float, digits: int = 3) -> str:
+    """Round to so many significant digits, and write large numbers without an exponent."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.{max(digits, _PLAIN_DIGITS)}g}"
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from oche.models.arrays import Array
 
 _LOWER_QUANTILE = 0.025  # of a two-sided 95% interval
 _UPPER_QUANTILE = 0.975
+_VALUES_FOR_AN_INTERVAL = 6  # with fewer, even the range covers the median less often than 95%
 
 
 class Interval(NamedTuple):
@@ -50,6 +51,11 @@ def median(values: ArrayLike) -> Interval:
     lowest_rank = int(stats.binom.ppf(_LOWER_QUANTILE, len(data), 0.5))
     outside = max(lowest_rank - 1, 0)  # values beyond each end
     return Interval(np.median(data, axis=0), data[outside], data[-1 - outside])
+
+
+def interval_name(values: int) -> str:
+    """Say what the ends are that `median` gives for so many values."""
+    return "95% interval" if values >= _VALUES_FOR_AN_INTERVAL else "range"
 
 
 def geometric_mean(values: ArrayLike, axis: int | None = None) -> Any:

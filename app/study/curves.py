@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from oche.common import statistics
 from oche.common.evaluation import HELD_OUT_THROWS
@@ -16,6 +15,9 @@ from oche.common.line_styles import line_style
 from oche.common.markdown import data_links, markdown_table, paragraphs
 from oche.common.report import Row, png
 from oche.common.statistics import Interval
+from oche.comparing.figure import negative_log_axis
+from oche.comparing.runs import scored_steps
+from oche.comparing.step_rules import step_columns, step_text
 from oche.models.arrays import Array
 from oche.study.best import best_job, best_policy_text
 from oche.study.claims import Claim
@@ -25,9 +27,8 @@ from oche.study.episodes import (
     learning_errors,
     method_for,
     reported_errors,
-    scored_steps,
 )
-from oche.study.methods import METHODS, OURS, label, ranking_claims, step_columns, step_text
+from oche.study.methods import METHODS, OURS, label, ranking_claims
 from oche.study.plan import FIGURE_WIDTH, Section, Study
 from oche.videos import palette
 from oche.videos.render.charts import plain_log_ticks
@@ -226,11 +227,9 @@ def _draw_best_so_far(axes: Axes, study: Study, results: Results) -> None:
         largest = np.minimum(-response.low, size * _WIDEST_BAND)
         axes.plot(steps, size, **style)
         axes.fill_between(steps, smallest, largest, color=style["color"], alpha=0.15, lw=0)
-    axes.set(title="Best response so far, as in the paper", yscale="log")
+    axes.set(title="Best response so far, as in the paper")
     axes.set(xlabel="step", ylabel="mean response, m²")
-    plain_log_ticks(axes.yaxis)
-    axes.invert_yaxis()
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"−{value:g}"))
+    negative_log_axis(axes)
 
 
 def _draw_held_out(axes: Axes, study: Study, results: Results) -> None:

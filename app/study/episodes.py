@@ -1,25 +1,28 @@
-"""Episodes: training runs whose policies are scored on held-out throws.
+"""The study's training runs, which it calls episodes, as the paper does."""
 
-An episode's seed depends on its purpose ("tuning" or "curves") and its number, but not on the
-method. So all methods meet the same noise, and tuning never meets the noise that is reported.
-"""
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
 from oche.common.evaluation import HELD_OUT_THROWS
 from oche.common.jobs import Job, Record, column
 from oche.common.statistics import geometric_mean
+from oche.comparing.runs import (
+    held_out_responses,
+    policies_after,
+    scored_steps,
+    stored_normals,
+    train_for,
+)
 from oche.models.arrays import Array, squared_norm
 from oche.models.records.history import History
 from oche.models.task import Task
 from oche.simulation.arm import ArmProblem
 from oche.simulation.engines.registry import engine_named
-from oche.simulation.noise import Store, derived_seed, keeping_normals
-from oche.simulation.throws import logged_throws, streamed_misses
+from oche.simulation.noise import derived_seed, keeping_normals
+from oche.simulation.throws import logged_throws
 from oche.study.methods import file_name
 from oche.study.plan import Key, Settings, Study
 from oche.training.loop import Training
@@ -28,23 +31,16 @@ from oche.training.registry import choose_method
 
 RESCORED_THROWS = 100  # of each final policy, which PyBullet repeats as a check of the engine
 _EPISODES_PER_JOB = 20  # of `trials`, whose episodes are too short to be worth a file each
-_SCORED_IN_A_DECADE = 1, 2, 3, 5, 7
-_DECADES = 6  # enough for the largest number of steps
 
 
-def scored_steps(steps: int) -> list[int]:
-    """Return the steps after which an episode is scored: 0, then about evenly on a log scale."""
-    marks = [mark * 10**power for power in range(_DECADES) for mark in _SCORED_IN_A_DECADE]
-    before_the_end = [mark for mark in marks if mark < steps]
-    return [0, *before_the_end, steps]
+def arm(task: Task, engine: str = "compiled") -> ArmProblem:
+    return ArmProblem(task, engine_named(engine))
 
 
 def trained(task: Task, settings: Settings, method: Method, seed: int) -> Training:
     """Train for `settings.steps` steps, or until the run diverges."""
-    problem = ArmProblem(task, engine_named(settings.engine))
-    training = Training(problem, method, settings.samples, seed)
-    while len(training.curve) < settings.steps and not training.diverged:
-        training.advance()
+    training = Training(arm(task, settings.engine), method, settings.samples, seed)
+    train_for(training, settings.steps)
     return training
 
 
@@ -56,22 +52,22 @@ def compiled_history(task: Task, policy: Array, throws: int, seed: int) -> Histo
 def episode(task: Task, settings: Settings, method: Method, purpose: str, number: int) -> Record:
     """Run one episode, and record its whole learning curve."""
     seed = derived_seed(settings.seed, purpose, number)
-    with keeping_normals(_stored_normals(seed)):
+    with keeping_normals(stored_normals(seed)):
         training = trained(task, settings, method, seed)
-        policies = _policies_after(training, scored_steps(settings.steps))
-        held_out = _misses(task, policies, HELD_OUT_THROWS, seed, "compiled")
+        policies = policies_after(training, scored_steps(settings.steps))
+        held_out = _held_out_rms(task, policies, seed)
     batch_errors = [step.rms_m for step in training.curve]
     steps_not_taken = settings.steps - len(batch_errors)
     record = {
-        "held_out_rms_m": _rms(held_out).tolist(),
+        "held_out_rms_m": held_out.tolist(),
         "batch_rms_m": batch_errors + batch_errors[-1:] * steps_not_taken,
         "diverged": training.diverged is not None,
         "policy": policies[-1].tolist(),
     }
     if purpose == "curves":
-        (in_pybullet,) = _misses(task, policies[-1:], RESCORED_THROWS, seed, "pybullet")
-        compiled = held_out[-1, :RESCORED_THROWS]
-        record["pybullet_rms_m"] = float(_rms(in_pybullet))
+        in_pybullet = _rescored_misses(task, policies[-1], seed, "pybullet")
+        compiled = _rescored_misses(task, policies[-1], seed, "compiled")
+        record["pybullet_rms_m"] = float(np.sqrt(squared_norm(in_pybullet).mean()))
         record["engine_gap_m"] = float(abs(in_pybullet - compiled).max())
     return record
 
@@ -89,11 +85,10 @@ def trials(
     errors = []
     diverged = []
     for seed in seeds:
-        with keeping_normals(_stored_normals(seeds[0])):
+        with keeping_normals(stored_normals(seeds[0])):
             training = trained(task, settings, method, seed)
-            policies = _policies_after(training, marks)
-            held_out = _misses(task, policies, HELD_OUT_THROWS, seed, "compiled")
-        errors.append(float(geometric_mean(_rms(held_out))))
+            policies = policies_after(training, marks)
+            errors.append(float(geometric_mean(_held_out_rms(task, policies, seed))))
         diverged.append(training.diverged is not None)
     return {"rms_m": errors, "diverged": diverged}
 
@@ -161,23 +156,11 @@ def learning_errors(episodes: list[Record]) -> Array:
     return geometric_mean(after_the_start, axis=1)
 
 
-@lru_cache(maxsize=1)
-def _stored_normals(seed: int) -> Store:
-    """Jobs with the same seed follow each other, so each process keeps the latest seed's noise."""
-    return {}
+def _held_out_rms(task: Task, policies: Array, seed: int) -> Array:
+    return np.sqrt(-held_out_responses(arm(task), policies, HELD_OUT_THROWS, seed))
 
 
-def _policies_after(training: Training, steps: Sequence[int]) -> Array:
-    """A diverged episode keeps the policy that it diverged to, not its last good one."""
-    last_step = len(training.curve)
-    return np.array([training.policies[min(step, last_step)] for step in steps])
-
-
-def _misses(task: Task, policies: Array, throws: int, seed: int, engine: str) -> Array:
-    """Return the misses (policies, throws, D) under common noise."""
-    chunks = streamed_misses(task.physics, policies, throws, seed, engine_named(engine))
-    return np.hstack(list(chunks))
-
-
-def _rms(misses: Array) -> Array:
-    return np.sqrt(squared_norm(misses).mean(axis=-1))
+def _rescored_misses(task: Task, policy: Array, seed: int, engine: str) -> Array:
+    """Return the misses (throws, D) of the first held-out throws."""
+    chunks = arm(task, engine).misses(policy[None], RESCORED_THROWS, seed)
+    return np.hstack(list(chunks))[0]

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping
 
-from oche.common.report import Row
 from oche.common.statistics import Interval
-from oche.estimators.options import Options
+from oche.comparing.step_rules import rule_name
+from oche.comparing.step_rules import step_text as step_text
 from oche.models.arrays import Array
-from oche.optimise.optimizers import LONGEST_ASCENT
 from oche.study import claims
 from oche.training import registry
 from oche.training.method import Method
@@ -25,29 +24,8 @@ def label(name: str) -> str:
 
 
 def file_name(method: Method) -> str:
-    """Name a method within a job's name. Defaults are left out, as they were in format 1."""
-    words = [str(method.estimator), f"{method.step_size:g}"]
-    if method.optimizer == "adam":
-        words.append("adam")
-    if method.cap != LONGEST_ASCENT:
-        words.append(f"cap{method.cap:g}")
-    if method.options.k2 != Options.k2:
-        words.append(f"k{method.options.k2:g}")
-    return "-".join(words)
-
-
-def step_columns(method: Method) -> Row:
-    """Describe a method's step rule as cells of a table. Only `ascent` has a cap."""
-    cap = method.cap if method.optimizer == "ascent" else ""
-    return {"step_size": method.step_size, "optimizer": method.optimizer, "cap": cap}
-
-
-def step_text(method: Method) -> str:
-    """Describe a method's step rule in words, such as "ascent 0.05, cap 0.1"."""
-    text = f"{method.optimizer} {method.step_size:g}"
-    if method.optimizer == "ascent":
-        text += f", cap {method.cap:g}"
-    return text
+    """Name a method within a job's name."""
+    return f"{method.estimator}-{rule_name(method)}"
 
 
 def ranking_claims(

@@ -1,11 +1,10 @@
 """What each part of a study is given, and what it returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import zip_longest
 from typing import TypeVar
 
-from oche.common.jobs import Job, Record
+from oche.common.jobs import Job, Record, Results, grouped
 from oche.common.report import Row
 from oche.models.errors import choose, whole_number
 from oche.models.sizes import MAX_EPISODES, MAX_SAMPLES, MAX_SEED, MAX_STEPS
@@ -68,8 +67,7 @@ class Study:
 
     task: Task
     settings: Settings
-    results: Callable[[str, Sequence[Job]], list[Record]]
-    """Runs jobs under a heading for the progress bar, and returns their records in order."""
+    results: Results
     version: int = FORMAT_VERSION
     """The folder's format. It fixes the procedure, so that a stored study keeps its numbers."""
     tuned: dict[tuple[str, int], Method] = field(default_factory=dict)
@@ -80,13 +78,7 @@ class Study:
         return dict(zip(jobs, self.results(heading, list(jobs.values()))))
 
     def grouped(self, heading: str, groups: Mapping[Key, Sequence[Job]]) -> dict[Key, list[Record]]:
-        """Return `results` for several groups of jobs. A job in several groups runs once.
-
-        The groups take turns, so that jobs with the same seed follow each other.
-        """
-        jobs = {job.name: job for turn in zip_longest(*groups.values()) for job in turn if job}
-        by_name = self.keyed(heading, jobs) if jobs else {}
-        return {key: [by_name[job.name] for job in group] for key, group in groups.items()}
+        return grouped(self.results, heading, groups)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ from scipy.special import softmax
 from oche.common import statistics
 from oche.common.jobs import Job, Record, column
 from oche.common.markdown import data_links, markdown_table, paragraphs
+from oche.comparing.step_rules import step_text
 from oche.models.arrays import Array
 from oche.models.covariance import Covariance
 from oche.models.records.history import History
 from oche.models.task import Task
 from oche.simulation.noise import derived_seed
 from oche.study.episodes import compiled_history, method_for, trained
-from oche.study.methods import file_name, step_text
+from oche.study.methods import file_name
 from oche.study.plan import Section, Settings, Study
 from oche.training.method import Method
 from oche.training.registry import choose_method

@@ -3,14 +3,14 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from oche.common.derived import ReportFiles
 from oche.common.folders import check_same, owned_folder, refusing_damage, task_record
-from oche.common.jobs import Job, Record, open_runner, results_of
+from oche.common.jobs import open_runner, stored_results
 from oche.common.markdown import data_links, markdown_table, paragraphs
+from oche.common.progress import Progress
 from oche.common.report import Report, write_report
 from oche.common.statistics import Interval
 from oche.estimators.paper.pegasus import scenarios
@@ -72,7 +72,7 @@ def run_study(
     workers: int,
     scheduler: str | None,
     resume: bool,
-    progress: Callable[[str, int, int], None],
+    progress: Progress,
 ) -> list[Claim]:
     """Run the parts named in `only`, write the report, and return the verdicts on the claims.
 
@@ -109,11 +109,7 @@ def run_study(
         }
         files = ReportFiles(folder, stored.get("written"))
         write_record(folder / MANIFEST, version, manifest)
-
-        def results(heading: str, jobs: Sequence[Job]) -> list[Record]:
-            return results_of(jobs, folder / "jobs", runner, partial(progress, heading))
-
-        study = Study(task, settings, results, version)
+        study = Study(task, settings, stored_results(folder / "jobs", runner, progress), version)
         sections = {name: procedure[name](study) for name in parts}
         claims = _claims_of(sections)
         report = _report(study, sections, claims)

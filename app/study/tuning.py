@@ -1,22 +1,24 @@
 """Tuning of the step rules of the paper's methods, on seeds that the reported episodes never use.
 
-Every method tries the same grid in a race: after each round only the leading step rules go on, and
-they get more episodes.
+Every method tries the same grid, in the race of `compare`.
 """
 
 from collections.abc import Mapping, Sequence
 from itertools import product
-from math import ceil
-from typing import NamedTuple
 
 import numpy as np
 
 from oche.common import statistics
+from oche.common.jobs import Job
 from oche.common.markdown import data_links, markdown_table, paragraphs
+from oche.comparing import race as racing
+from oche.comparing.race import Entry, Round
+from oche.comparing.runs import tuning_steps
+from oche.comparing.step_rules import step_columns, step_text
 from oche.estimators.options import Options
 from oche.optimise.optimizers import LONGEST_ASCENT
 from oche.study.episodes import trial_jobs
-from oche.study.methods import PAPER, step_columns, step_text
+from oche.study.methods import PAPER
 from oche.study.plan import Key, Section, Study
 from oche.training.method import Method
 from oche.training.registry import choose_method
@@ -25,30 +27,13 @@ ASCENT_STEPS = 0.01, 0.02, 0.05, 0.1, 0.2, 0.5
 CAPS = 0.025, 0.05, 0.1, 0.2, 0.4
 ADAM_STEPS = 0.01, 0.02, 0.05, 0.1, 0.2
 
-# The episodes that a step rule has had by the end of each round. A smaller study has fewer.
-_EPISODES_BY_ROUND = 4, 12, 36
+_FINAL_EPISODES = 36  # that a finalist gets. A smaller study has fewer
 
 # The step rules in each round, where None means all. Large steps fail only rarely, so the last
 # round must be wide enough to hold conservative rules too.
 _ENTRIES_BY_ROUND = None, 10, 6
 
-# The shares of the budget after which an episode is scored. The final policy alone would say more
-# about the last batch than about the step rule.
-_SCORED_SHARES = 0.8, 0.9, 1.0
-
 _SMALL_K2 = 0.5  # (m²/rad)²; below about this, the weights fall in proportion to k²
-
-
-class Entry(NamedTuple):
-    """A step rule in a race, and the results of its episodes so far."""
-
-    method: Method
-    errors: list[float]
-    diverged: list[bool]
-
-    @property
-    def error(self) -> float:
-        return float(statistics.geometric_mean(self.errors))
 
 
 def run(study: Study) -> Section:
@@ -61,10 +46,10 @@ def run(study: Study) -> Section:
             "estimator": name,
             "throws": steps * study.settings.samples,
             **step_columns(entry.method),
-            "episodes": len(entry.errors),
-            "learning_error_m": entry.error,
-            "median_error_m": np.median(entry.errors),
-            "diverged": sum(entry.diverged),
+            "episodes": len(entry.column("rms_m")),
+            "learning_error_m": _error(entry),
+            "median_error_m": np.median(entry.column("rms_m")),
+            "diverged": entry.column("diverged").sum(),
             "chosen": entry is entries[0],
         }
         for (name, steps), entries in rankings.items()
@@ -91,22 +76,13 @@ def race(
     study: Study, heading: str, grids: Mapping[Key, list[Method]], budgets: list[int]
 ) -> dict[tuple[Key, int], list[Entry]]:
     """Run one race for each (grid, budget), and return its entries with the winner first."""
-    rankings = {
-        (key, steps): [Entry(method, [], []) for method in grids[key]]
-        for key, steps in product(grids, budgets)
-    }
-    episodes_done = 0
-    rounds = zip(_episodes_by_round(study), _ENTRIES_BY_ROUND)
-    for number, (episodes, remaining) in enumerate(rounds, start=1):
-        runners = [
-            (entry, steps)
-            for (_, steps), entries in rankings.items()
-            for entry in entries[:remaining]
-        ]
-        _run_round(study, f"{heading}, round {number}", runners, range(episodes_done, episodes))
-        for entries in rankings.values():
-            entries[:remaining] = sorted(entries[:remaining], key=lambda entry: entry.error)
-        episodes_done = episodes
+
+    def jobs_of(key: tuple[Key, int], method: Method, numbers: range) -> list[Job]:
+        _, steps = key
+        return trial_jobs(study, method, "tuning", numbers, tuning_steps(steps))
+
+    by_budget = {(key, steps): grids[key] for key, steps in product(grids, budgets)}
+    rankings = racing.race(study.results, heading, by_budget, _rounds(study), jobs_of, _error)
     for entries in rankings.values():
         finalists = entries[: _ENTRIES_BY_ROUND[-1]]
         winner = entries.pop(_place_of_winner(finalists))
@@ -114,25 +90,12 @@ def race(
     return rankings
 
 
-def _episodes_by_round(study: Study) -> list[int]:
-    full = _EPISODES_BY_ROUND[-1]
-    allowed = min(study.settings.episodes, full)
-    return [ceil(episodes * allowed / full) for episodes in _EPISODES_BY_ROUND]
+def _rounds(study: Study) -> list[Round]:
+    return racing.rounds_for(min(study.settings.episodes, _FINAL_EPISODES), _ENTRIES_BY_ROUND)
 
 
-def _run_round(
-    study: Study, heading: str, runners: Sequence[tuple[Entry, int]], numbers: range
-) -> None:
-    """Run the episodes with these numbers for each (entry, budget), and add them to the entry."""
-    jobs = {}
-    for index, (entry, steps) in enumerate(runners):
-        marks = sorted({ceil(share * steps) for share in _SCORED_SHARES})
-        jobs[index] = trial_jobs(study, entry.method, "tuning", numbers, marks)
-    for index, records in study.grouped(heading, jobs).items():
-        entry, _ = runners[index]
-        for record in records:
-            entry.errors.extend(record["rms_m"])
-            entry.diverged.extend(record["diverged"])
+def _error(entry: Entry) -> float:
+    return float(statistics.geometric_mean(entry.column("rms_m")))
 
 
 def _place_of_winner(finalists: list[Entry]) -> int:
@@ -143,7 +106,7 @@ def _place_of_winner(finalists: list[Entry]) -> int:
     leader = finalists[0]
     for place, entry in enumerate(finalists):
         if entry.method.cap <= LONGEST_ASCENT:
-            ratio = statistics.geometric_ratio(np.array(entry.errors), np.array(leader.errors))
+            ratio = statistics.geometric_ratio(entry.column("rms_m"), leader.column("rms_m"))
             return 0 if ratio.low > 1 else place
     return 0
 
@@ -154,7 +117,7 @@ def _text(study: Study, rankings: dict[tuple[str, int], list[Entry]]) -> str:
         chosen, second, third = map(_entry_text, entries[:3])
         rows.append([name, f"{steps * study.settings.samples:,}", f"**{chosen}**", second, third])
     grid_size = len(grid(PAPER[0]))
-    episodes = _episodes_by_round(study)
+    episodes = [seeds for seeds, _ in _rounds(study)]
     return paragraphs(
         "## Step sizes",
         f"The paper names no step rule, so each of its methods tries the same {grid_size}. "
@@ -172,7 +135,7 @@ def _text(study: Study, rankings: dict[tuple[str, int], list[Entry]]) -> str:
 
 
 def _entry_text(entry: Entry) -> str:
-    return f"{step_text(entry.method)}: {100 * entry.error:.1f}"
+    return f"{step_text(entry.method)}: {100 * _error(entry):.1f}"
 
 
 def _listed(values: Sequence[float]) -> str:

@@ -13,7 +13,8 @@ from oche.common import statistics
 from oche.common.jobs import Job, Record, column
 from oche.common.line_styles import line_style
 from oche.common.markdown import data_links, markdown_table, paragraphs
-from oche.common.report import Row, png
+from oche.common.report import Row, png, significant
+from oche.comparing.gradients import error_columns, squared_errors
 from oche.models.arrays import Array
 from oche.models.task import Task
 from oche.simulation.noise import derived_seed
@@ -59,32 +60,15 @@ class Results:
     """Each estimator's gradients minus the true one, (batches, P)."""
 
     def squared_errors(self, case: Case, name: str) -> Array:
-        return (self.errors[case][name] ** 2).sum(axis=1)
+        return squared_errors(self.errors[case][name])
 
     def row(self, case: Case, name: str) -> Row:
-        """Split an estimator's mean squared error into variance and squared bias.
-
-        The sampling noise of the mean estimate and of the true gradient is subtracted from the
-        squared bias, so an unbiased estimator's can come out negative.
-        """
-        errors = self.errors[case][name]
-        truth = self.truths[case.point, case.release]
-        squared_error = statistics.mean(self.squared_errors(case, name))
-        variance = errors.var(axis=0, ddof=1).sum()
-        bias_noise = variance / len(errors) + truth["error"]
         return {
             "point": case.point,
             "release": case.release,
             "throws": case.size,
             "estimator": name,
-            "batches": len(errors),
-            "squared_error": squared_error.value,
-            "low": max(squared_error.low, 0.0),
-            "high": squared_error.high,
-            "variance": variance,
-            "squared_bias": (errors.mean(axis=0) ** 2).sum() - bias_noise,
-            "bias_noise": bias_noise,
-            "squared_gradient": self.squared_gradient(case.point, case.release),
+            **error_columns(self.errors[case][name], self.truths[case.point, case.release]),
         }
 
     def squared_gradient(self, point: str, release: str) -> float:
@@ -222,19 +206,13 @@ def _error_table(results: Results, size: int) -> str:
         cells = [_error_cell(results.row(case, name)) for case in cases]
         rows.append([label(name), *cells])
     gradients = [results.squared_gradient(case.point, case.release) for case in cases]
-    rows.append(["squared true gradient", *map(_three_digits, gradients)])
+    rows.append(["squared true gradient", *map(significant, gradients)])
     return markdown_table(["Estimator", *header], rows)
 
 
 def _error_cell(row: Row) -> str:
     bias_share = max(row["squared_bias"] / row["squared_error"], 0)
-    return f"{_three_digits(row['squared_error'])} ({bias_share:.0%})"
-
-
-def _three_digits(value: float) -> str:
-    """Round to three significant digits, and write large numbers without an exponent."""
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.10g}"
+    return f"{significant(row['squared_error'])} ({bias_share:.0%})"
 
 
 def _ratio_table(results: Results, size: int) -> str:

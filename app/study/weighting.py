@@ -15,6 +15,8 @@ from oche.common.jobs import Job, Record
 from oche.common.markdown import data_links, markdown_table, paragraphs
 from oche.common.report import Row
 from oche.common.statistics import Interval
+from oche.comparing.gradients import batch_seed
+from oche.comparing.step_rules import step_text
 from oche.estimators.options import Options
 from oche.estimators.paper.weighting import weighted
 from oche.estimators.registry import run_estimator
@@ -25,11 +27,9 @@ from oche.study import claims
 from oche.study.episodes import reported_errors
 from oche.study.gradients import (
     BATCHES_PER_EPISODE,
-    batch_seed,
     direction_error,
     true_gradient_job,
 )
-from oche.study.methods import step_text
 from oche.study.plan import Section, Settings, Study
 from oche.study.tuning import grid, race
 from oche.training.method import Method

@@ -1,18 +1,16 @@
 """`sweep`: training over a grid of task keys, bodies, estimators and seeds."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from oche.common.derived import ReportFiles
 from oche.common.folders import check_same, check_target, owned_folder, refusing_damage
-from oche.common.jobs import Runner, open_runner, results_of
-from oche.common.progress import progress_bar
+from oche.common.jobs import Runner, open_runner, output_folder, results_of
+from oche.common.progress import Progress, stage_progress
 from oche.common.report import Report, write_report
 from oche.models.errors import OcheError, whole_number
 from oche.models.records.files import PathLike
@@ -36,8 +34,6 @@ from oche.sweeping.plan import (
 PAGE = "sweep.md"
 _MAX_RUNS = 100_000  # each is a file in the folder, and a row in memory
 _SILENT_CHECK = 3.0  # s; a shorter check shows no progress, so a refusal is all that is printed
-
-Progress = Callable[[str, int, int], None]
 
 
 def sweep(
@@ -84,7 +80,7 @@ def sweep(
     asked = {key: value for key, value in arguments.items() if value is not None}
     workers = whole_number("workers", workers, 1, MAX_WORKERS)
 
-    with _output_folder(out) as folder, _progress_function(progress) as show:
+    with output_folder(out) as folder, stage_progress(progress) as show:
         check_target(folder, MANIFEST, resume)
         is_new = not (folder / MANIFEST).exists()
         plan = _new_plan(task or Task(), asked) if is_new else _resumed_plan(folder, task, asked)
@@ -93,26 +89,6 @@ def sweep(
             if is_new:
                 _check_first_steps(plan, runner, partial(show, "Checking"))
             return _run_in_folder(plan, folder, resume, runner, partial(show, "Training"))
-
-
-@contextmanager
-def _output_folder(out: PathLike | None) -> Iterator[Path]:
-    if out is None:
-        with TemporaryDirectory() as scratch:
-            yield Path(scratch)
-    else:
-        yield Path(out)
-
-
-@contextmanager
-def _progress_function(progress: Progress | bool) -> Iterator[Progress]:
-    if callable(progress):
-        yield progress
-    elif progress:
-        with progress_bar("Sweep") as bar:
-            yield lambda stage, done, total: bar(done, total, description=stage)
-    else:
-        yield lambda stage, done, total: None
 
 
 def _new_plan(task: Task, asked: Mapping[str, Any]) -> Plan:

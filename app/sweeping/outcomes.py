@@ -10,13 +10,11 @@ from oche.common.evaluation import HELD_OUT_THROWS
 from oche.common.jobs import Record
 from oche.common.markdown import data_links, literal, markdown_table, paragraphs
 from oche.common.report import Row, cm
-from oche.common.statistics import median
+from oche.common.statistics import interval_name, median
 from oche.models.arrays import Array
 from oche.sweeping.grid import assignments_text, value_text
 from oche.sweeping.plan import Plan
 from oche.sweeping.runs import MEASURES
-
-_SEEDS_FOR_AN_INTERVAL = 6  # with fewer, even the range covers the median less than 95% of the time
 
 
 class Group(NamedTuple):
@@ -43,10 +41,6 @@ class Group(NamedTuple):
         for key, value in self.values.items():
             labels[key] = value_text(value) if isinstance(value, list | dict) else value
         return labels
-
-
-def interval_name(seeds: int) -> str:
-    return "95% interval" if seeds >= _SEEDS_FOR_AN_INTERVAL else "range"
 
 
 def tables_of(plan: Plan, groups: Sequence[Group]) -> dict[str, list[Row]]:
