@@ -1,10 +1,13 @@
 """What the manual promises: its names exist, its links resolve, and its code runs."""
 
+import csv
 import json
 import re
+import runpy
 import sys
 from importlib import import_module
 
+import gymnasium
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -115,6 +118,69 @@ def test_the_example_episode_is_the_first_throw_of_its_seed(tmp_path):
     task = oche.Task()
     history = oche.throw(task, task.initial_policy, 1, seed=0)
     assert numbers(r"miss: (\S+)", printed).item() == pytest.approx(history.miss[0], abs=1e-4)
+
+
+def compare_example(name, folder, **sizes):
+    """Run an example of `compare` at a small size, and return its summary and what it printed."""
+    sizes = {"seeds": 2, "tuning_seeds": 1, "batches": 10} | sizes
+    path = str(ROOT / "examples" / name)
+    script = f"import runpy; runpy.run_path({path!r})['main'](**{sizes})"
+    printed = run([sys.executable, "-c", script], folder)
+    (summary,) = folder.glob("*/summary.csv")
+    with summary.open(encoding="utf-8") as lines:
+        return {
+            row["method"]: float(row["median_response"]) for row in csv.DictReader(lines)
+        }, printed
+
+
+@pytest.mark.long
+def test_the_example_of_a_reach_learns_towards_its_optimum(tmp_path):
+    responses, printed = compare_example("reach.py", tmp_path, steps=10)
+    start = numbers(r"It starts at (\S+)\.\n", printed).item()
+    optimum = numbers(r"Optimum: .*response (\S+)", printed).item()
+    assert len(responses) == 5 and start < max(responses.values()) < optimum
+    assert (tmp_path / "reach" / "speed.png").exists()
+
+
+def test_the_exact_gradient_of_the_reach_is_that_of_its_simulation():
+    reach = runpy.run_path(str(ROOT / "examples" / "reach.py"))
+    problem = reach["Reach"]()
+    for policy in (problem.initial_policy, reach["OPTIMUM"]):
+        found = oche.estimate(oche.throw(problem, policy, 20_000), "baseline")
+        error = found.gradient - reach["exact_gradient"](policy)
+        assert (abs(error) < 4 * found.standard_error).all()
+
+
+@pytest.mark.long
+def test_the_example_of_a_hit_rate_learns_where_fitted_dynamics_cannot(tmp_path):
+    responses, printed = compare_example("hit_rate.py", tmp_path, steps=5, held_out=100)
+    assert "fitted-dynamics cannot learn from hits" in printed
+    assert responses["surface"] > 0.3  # The initial policy hits 5% of the time.
+
+
+@pytest.mark.long
+def test_the_example_of_a_pendulum_runs(tmp_path):
+    sizes = {"steps": 1, "samples": 12, "seeds": 1, "held_out": 2, "batches": 2}
+    responses, printed = compare_example("pendulum.py", tmp_path, **sizes)
+    assert all(-2000 < response < 0 for response in responses.values())
+    assert numbers(r"Gains: \[(.*)\]", printed).shape == (1, 4)
+
+
+def test_the_fast_pendulum_is_gymnasiums_at_every_step():
+    fast = runpy.run_path(str(ROOT / "benchmarks" / "fast_pendulum.py"))
+    features = runpy.run_path(str(ROOT / "examples" / "pendulum.py"))["features"]
+    env = gymnasium.make("Pendulum-v1")
+    gains = np.array([-1.0, 0.5, -3.0, 0.3])  # These reach the limits on speed and torque.
+    played = fast["play"](gains, 3, 0)
+    assert abs(played.features[..., 1]).max() == 8 and abs(played.features @ gains).max() > 2
+    for start, rows, noises, rewards in zip(played.start.T, *played[1:]):
+        env.reset()
+        env.unwrapped.state = start
+        steps = [env.step([row @ gains + noise]) for row, noise in zip(rows, noises)]
+        observations, expected, _, truncated, _ = zip(*steps)
+        assert rewards == pytest.approx(expected, abs=1e-6)
+        assert rows[1:] == pytest.approx(np.array([*map(features, observations[:-1])]), abs=1e-5)
+        assert truncated.index(True) == len(rows) - 1
 
 
 @pytest.mark.long

@@ -7,15 +7,15 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from concurrent.futures import BrokenExecutor, Executor, as_completed
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache, partial
 from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped]
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -54,7 +54,7 @@ def open_runner(workers: int, scheduler: str | None) -> AbstractContextManager[R
     """Connect to the Dask scheduler at this address, or without one use local processes."""
     if scheduler is not None:
         return _cluster_runner(scheduler)
-    return nullcontext(partial(_run_locally, workers))
+    return _local_runner(workers)
 
 
 def results_of(
@@ -151,23 +151,40 @@ class _Portable:
         return cloudpickle.loads, (cloudpickle.dumps(self._job),)
 
 
-def _run_locally(workers: int, jobs: Sequence[Job]) -> Iterator[tuple[str, Record]]:
+@contextmanager
+def _local_runner(workers: int) -> Iterator[Runner]:
+    """One pool serves all stages, since a worker takes seconds to start."""
+    with ExitStack() as pools:
+        pool = cache(lambda: pools.enter_context(process_pool(workers)))
+
+        def discard_pool(error: Exception) -> None:
+            pools.__exit__(type(error), error, None)  # This kills the workers that are left.
+            pool.cache_clear()
+
+        yield partial(_run_locally, workers, pool, discard_pool)
+
+
+def _run_locally(
+    workers: int,
+    pool: Callable[[], Executor],
+    discard_pool: Callable[[Exception], None],
+    jobs: Sequence[Job],
+) -> Iterator[tuple[str, Record]]:
     """If a worker process dies, a new pool takes over the unfinished jobs."""
     if min(workers, len(jobs)) <= 1:
         yield from map(perform, jobs)
         return
-    pending = {job.name: job for job in jobs}
+    pending: dict[str, Any] = {job.name: _Portable(job) for job in jobs}
     broken_pools = 0
     while pending:
         try:
-            with process_pool(min(workers, len(pending))) as pool:
-                jobs_to_send: list[Any] = [_Portable(job) for job in pending.values()]
-                for future in as_completed([pool.submit(perform, job) for job in jobs_to_send]):
-                    name, record = future.result()
-                    broken_pools = 0
-                    del pending[name]
-                    yield name, record
-        except BrokenExecutor:
+            for future in as_completed([pool().submit(perform, job) for job in pending.values()]):
+                name, record = future.result()
+                broken_pools = 0
+                del pending[name]
+                yield name, record
+        except BrokenExecutor as error:
+            discard_pool(error)
             broken_pools += 1
             if broken_pools == _MAX_BROKEN_POOLS:
                 raise OcheError(

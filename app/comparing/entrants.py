@@ -138,7 +138,7 @@ def _name(value: object) -> str:
 
 def _method(given: Mapping[str, Any], problem: Simulator) -> Method:
     """Only `ascent` has a cap, so a cap that is given chooses that optimizer."""
-    implied = {"optimizer": "ascent"} if "cap" in given else {}
+    implied: dict[str, Any] = {"optimizer": "ascent"} if "cap" in given else {}
     method = method_for(problem, **implied | dict(given))
     if kind_of(method.estimator).corrects_model:
         raise OcheError("it has no step rule to tune, and needs a model; `sweep` can compare it")

@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 
 from oche.common.line_styles import GREEN, ORANGE, PURPLE, SKY_BLUE, VERMILION, line_style
 from oche.common.report import drawn
-from oche.common.statistics import median
+from oche.common.statistics import interval_name, median
 from oche.models.arrays import Array
 from oche.sweeping.grid import assignments_text, value_text
-from oche.sweeping.outcomes import Group, interval_name
+from oche.sweeping.outcomes import Group
 from oche.videos import palette
 from oche.videos.render.charts import plain_log_ticks
 
