@@ -28,8 +28,8 @@ def main(**sizes):
         print(f"fitted-dynamics cannot learn from hits: {refusal}")
 
     methods = ["baseline", "reinforce", "surface", "weighted-surface", "pegasus"]
-    print(oche.compare(darts, methods, out="hit-rate", **sizes))
+    print(oche.compare(darts, methods, out="hit-rate", resume=True, **sizes))
 
 
 if __name__ == "__main__":
-    main()
+    main(steps=30, tuning_seeds=12, held_out=500, batches=400)

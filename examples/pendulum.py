@@ -10,26 +10,18 @@ def features(observation):
     return [sin, speed, cos * sin, cos * speed]
 
 
-def main(steps=20, samples=25, seeds=6, tuning_seeds=2, held_out=20, batches=20):
+def main(steps, samples, **sizes):
     pendulum = oche.gym.problem("Pendulum-v1", noise=0.5, features=features)
-    comparison = oche.compare(
-        pendulum,
-        ["baseline", "surface", "pegasus"],
-        steps=steps,
-        samples=samples,
-        seeds=seeds,
-        tuning_seeds=tuning_seeds,
-        held_out=held_out,
-        batches=batches,
-        out="pendulum",
-        workers=2,
-    )
+    budget = {"steps": steps, "samples": samples}
+    methods = ["baseline", "surface"]
+    comparison = oche.compare(pendulum, methods, out="pendulum", resume=True, **budget, **sizes)
     print(comparison)
 
-    result = oche.train(pendulum, steps=steps, samples=samples, **comparison.tuned["surface"])
+    result = oche.train(pendulum, **budget, **comparison.tuned["surface"])
     print("Gains:", result.policy.round(2))
-    print(oche.evaluate(pendulum, result.policy, held_out))
+    print(oche.evaluate(pendulum, result.policy, 100))
 
 
 if __name__ == "__main__":
-    main()
+    # Gymnasium runs one episode at a time, so these sizes are small, and still take minutes.
+    main(steps=20, samples=40, seeds=6, tuning_seeds=2, held_out=20, batches=20, workers=2)

@@ -56,13 +56,12 @@ def exact_gradient(policy):
     return 2 * 100**2 / HOLD * CURVATURE @ (OPTIMUM - policy)
 
 
-def main(steps=300, **sizes):
+def main(**sizes):
     reach = Reach()
     methods = ["baseline", "reinforce", "surface", "weighted-surface", "pegasus"]
     points = {"start": reach.initial_policy, "optimum": OPTIMUM}
-    comparison = oche.compare(
-        reach, methods, steps=steps, gradient=exact_gradient, at=points, out="reach", **sizes
-    )
+    options = {"gradient": exact_gradient, "at": points, "out": "reach", "resume": True}
+    comparison = oche.compare(reach, methods, **options, **sizes)
     print(comparison, f"Optimum: {oche.evaluate(reach, OPTIMUM, 100_000)}", sep="\n")
 
     time = DT * np.arange(1, MOVE + HOLD + 1)
@@ -75,4 +74,4 @@ def main(steps=300, **sizes):
 
 
 if __name__ == "__main__":
-    main()
+    main(steps=200, samples=400, tuning_seeds=9)

@@ -321,6 +321,7 @@ def test_a_folder_refuses_other_settings_problems_and_functions(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.long
 def test_a_folder_refuses_another_task(task, tmp_path):
     compare(task, [FIXED], steps=1, at={}, out=tmp_path)
     other = task.replace(noise={"release": 0.02})
@@ -354,7 +355,8 @@ class Far(oche.Cannon):
         return super().history(1.1 * policy, episodes, seed)
 
 mine = lambda history: oche.Estimate(eligibility(history) * history.response[:, None])
-print(oche.compare(Far(), [mine], **{options!r}))
+methods = [dict(estimator=mine, step_size=0.1)]
+print(oche.compare(Far(), methods, **{options!r}))
 """
 
 

@@ -128,9 +128,8 @@ def compare_example(name, folder, **sizes):
     printed = run([sys.executable, "-c", script], folder)
     (summary,) = folder.glob("*/summary.csv")
     with summary.open(encoding="utf-8") as lines:
-        return {
-            row["method"]: float(row["median_response"]) for row in csv.DictReader(lines)
-        }, printed
+        rows = list(csv.DictReader(lines))
+    return {row["method"]: float(row["median_response"]) for row in rows}, printed
 
 
 @pytest.mark.long

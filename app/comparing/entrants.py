@@ -168,9 +168,9 @@ def _pilot(method: Method, problem: Simulator, settings: Settings) -> Pilot:
     doubts = []
     for batch in range(_PILOT_BATCHES):
         seed = derived_seed(settings.seed, "pilot", batch)
-        estimate, _, _, response_scale = learner.sample(problem, settings.samples, seed)
+        estimate, scores, _ = learner.sample(problem, settings.samples, seed)
         assert estimate is not None
-        unit = problem.miss_scale**2 if problem.miss_scale else response_scale or 1.0
+        unit = problem.miss_scale**2 if problem.miss_scale else scores.unit
         gradients.append(estimate.gradient * problem.policy_scale / unit)
         doubts.append(estimate.doubts)
     return Pilot(method, np.array(gradients), doubts[0] if all(doubts) else ())

@@ -36,8 +36,8 @@ def central_differences(
     total = np.zeros(policy.size)
     total_of_squares = np.zeros(policy.size)
     changed = 0
-    for responses, _ in problem.scores(policies, episodes, seed):
-        ahead, behind = np.split(responses, 2)
+    for chunk in problem.scores(policies, episodes, seed):
+        ahead, behind = np.split(chunk.response, 2)
         terms = (ahead - behind) / (2 * step)
         total += terms.sum(axis=1)
         total_of_squares += (terms**2).sum(axis=1)
