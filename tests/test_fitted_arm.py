@@ -260,7 +260,7 @@ def test_a_learner_fits_the_latest_500_throws_of_a_large_batch(task):
 def changes_of(model, history, seed):
     unknowns = Unknowns(model)
     found = identify(unknowns, [observed(history, model)], seed)
-    return list(changes(unknowns, found))
+    return list(changes(unknowns, found.estimate, found.x_errors, found.noise_errors))
 
 
 @pytest.mark.long

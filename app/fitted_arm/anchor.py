@@ -15,11 +15,12 @@ import numpy as np
 
 from oche.fitted_arm.observed import MeasuredThrow
 from oche.fitted_arm.residual_model import matern
-from oche.models.arrays import Array
+from oche.models.arrays import Array, Integers
 from oche.models.task.physics import Physics
+from oche.simulation.engines.batch import Q
 from oche.simulation.engines.registry import COMPILED, Logging
 from oche.simulation.noise import derived_seed, draw, noise_free
-from oche.simulation.spline import spline_basis
+from oche.simulation.spline import basis_of
 from oche.simulation.throws import batch_of
 
 # The times at which the model's errors show their size, as shares of the time of release.
@@ -41,16 +42,21 @@ _PRIOR_PRECISION = 8  # of the logarithms; it is high, since the joints' errors 
 
 
 class Anchor:
-    """The errors of the model `arm` at `time`, as the `throws` show them."""
+    """The errors of the model `arm` at `time`, as the `throws` show them.
 
-    def __init__(self, arm: Physics, throws: Sequence[MeasuredThrow], time: float) -> None:
+    The real arm runs `dead_time` behind the model.
+    """
+
+    def __init__(
+        self, arm: Physics, throws: Sequence[MeasuredThrow], time: float, dead_time: float
+    ) -> None:
         self.time = time
         policies = np.array([throw.policy for throw in throws])
         self._latest = policies[-1]
         self._profile = _profile_matrix(arm, self._latest)
         self._thrown = policies @ self._profile
 
-        errors = np.array([_model_errors(arm, throw, time) for throw in throws])
+        errors = np.array([_model_errors(arm, throw, time, dead_time) for throw in throws])
         measuring = np.mean([throw.motion.errors**2 for throw in throws], axis=0)
         noise = measuring + _variance_between_throws(arm, self._latest, time) + _LEAST_VARIANCE
         signal = np.maximum(np.mean(errors**2, axis=(0, 2)) - noise, _LEAST_SIGNAL * noise)
@@ -112,20 +118,26 @@ def model_states(arm: Physics, policies: Array, times: Array) -> Array:
     return np.stack([q[:, 1], qd[:, 1], (qd[:, 1] - qd[:, 0]) / dt], axis=1)
 
 
-def _model_errors(arm: Physics, throw: MeasuredThrow, time: float) -> Array:
+def _model_errors(arm: Physics, throw: MeasuredThrow, time: float, dead_time: float) -> Array:
     """The measured states less the model's: (3, times, J). A log may end a little early."""
-    times = np.maximum(_TIME_SHARES * min(time, throw.motion.end), 2 * arm.clock.dt)
-    return throw.motion.at(times) - model_states(arm, throw.policy[None], times)[0]
+    times = np.maximum(_TIME_SHARES * min(time, throw.motion.end - dead_time), 2 * arm.clock.dt)
+    return throw.motion.at(times + dead_time) - model_states(arm, throw.policy[None], times)[0]
+
+
+def noisy_angles(arm: Physics, policy: Array, steps: Integers) -> Array:
+    """The angles of a fixed sample of noisy throws, after these numbers of steps: (steps, J, N)."""
+    draws = draw(arm, derived_seed(0, "anchor"), _NOISY_THROWS)
+    to_the_end = np.full(_NOISY_THROWS, arm.clock.steps * arm.clock.dt)
+    batch = batch_of(arm, policy[None], replace(draws, release_time=to_the_end))
+    return COMPILED(arm, batch, Logging.WITHOUT_TORQUE).log[Q, steps]
 
 
 def _variance_between_throws(arm: Physics, policy: Array, time: float) -> Array:
-    draws = draw(arm, derived_seed(0, "anchor"), _NOISY_THROWS)
-    finals = []
-    for release_time in (time - arm.clock.dt, time):
-        at_once = replace(draws, release_time=np.full(_NOISY_THROWS, release_time))
-        finals.append(COMPILED(arm, batch_of(arm, policy[None], at_once), Logging.NOTHING).final)
-    (_, earlier_qd), (q, qd) = finals
-    return np.var([q, qd, (qd - earlier_qd) / arm.clock.dt], axis=-1)
+    dt = arm.clock.dt
+    last_step = max(min(round(time / dt), arm.clock.steps), 2)
+    q = noisy_angles(arm, policy, last_step + np.arange(-2, 1))
+    states = [np.diff(q, order, axis=0)[-1] / dt**order for order in range(3)]
+    return np.var(states, axis=-1)
 
 
 def _profile_matrix(arm: Physics, policy: Array) -> Array:
@@ -134,7 +146,7 @@ def _profile_matrix(arm: Physics, policy: Array) -> Array:
     A model's errors grow with the speeds and accelerations, which knots alone show badly.
     """
     times = np.linspace(0, arm.clock.duration, _PROFILE_TIMES)
-    _, rates = spline_basis(arm.control.knot_count, arm.clock.duration, times)
+    _, rates = basis_of(arm, times)
     profile = np.vstack([rates, _RATE_CHANGE_WEIGHT * np.diff(rates, axis=0)])[:, 1:]
     matrix = np.kron(np.eye(arm.chain.joints), profile.T) / arm.policy_scale[:, None]
     still = np.repeat(arm.plant.start, arm.control.knot_count) * arm.control.feedback

@@ -72,15 +72,17 @@ class Change(NamedTuple):
         return larger - smaller > _CLEAR_ERRORS * (self.standard_error or 0.0)
 
 
-def changes(unknowns: Unknowns, posterior: Posterior) -> Iterator[Change]:
+def changes(
+    unknowns: Unknowns, estimate: MapEstimate, x_errors: Array, noise_errors: Array
+) -> Iterator[Change]:
     """List every quantity of the dynamics that was fitted, whether or not its change is clear."""
     model = unknowns.model
-    x, noise, _ = posterior.estimate
+    x, noise, _ = estimate
     before = values_of(model)
     after = unknowns.values(x, noise)
     # Each value depends on one unknown, so this moves each value by its own standard error. A value
     # that does not move was not fitted.
-    upper = unknowns.values(x + posterior.x_errors, noise + posterior.noise_errors)
+    upper = unknowns.values(x + x_errors, noise + noise_errors)
 
     for kind, unit in _JOINT_UNITS.items():
         is_shared = kind == "lag" and np.ptp(before.lag) == 0
@@ -92,7 +94,7 @@ def changes(unknowns: Unknowns, posterior: Posterior) -> Iterator[Change]:
 
     # The fit of a noise that the model lacks starts a little above zero. Only a clear rise from
     # there is a finding.
-    has_not_risen = noise < _CLEAR_ERRORS * posterior.noise_errors
+    has_not_risen = noise < _CLEAR_ERRORS * noise_errors
     is_absent = (before.additive == 0) & has_not_risen[: model.chain.joints]
     additive = np.where(is_absent, 0.0, after.additive)
     for joint, old, new, high in zip(model.joint_names, before.additive, additive, upper.additive):
@@ -108,7 +110,7 @@ def changes(unknowns: Unknowns, posterior: Posterior) -> Iterator[Change]:
         yield _change(_MULTIPLICATIVE, "", "times the model's", 1.0, new, high)
 
     old, new, high = (values.angle_sensor.mean() for values in (before, after, upper))
-    if max(old, new) > FINEST_SENSOR:
+    if high != new and max(old, new) > FINEST_SENSOR:
         yield _change(_SENSORS, "", "rad", old, new, high)
 
 

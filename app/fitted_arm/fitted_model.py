@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from oche.fitted_arm.anchor import Anchor
-from oche.fitted_arm.arm_fit import ArmFit, fit_rigid_arm, fit_servo_arm
+from oche.fitted_arm.arm_fit import ArmFit, fit_arm_and_landings, fit_servo_arm, fit_tracking_arm
 from oche.fitted_arm.identification import MapEstimate
 from oche.fitted_arm.measured_release import MeasuredRelease
 from oche.fitted_arm.noise_fit import Residuals
 from oche.fitted_arm.observed import Observed, measured_throws
-from oche.fitted_arm.release import DELAY, SIZE, TARGET, misses_with, task_with_release
+from oche.fitted_arm.release import DELAY, task_with_release
 from oche.fitted_arm.release_fit import ReleaseFit, fit_release, is_clear
 from oche.fitted_arm.residual_model import ResidualModel
 from oche.fitted_arm.timing import LARGEST_JITTER, Timing, timing_of
@@ -20,8 +20,6 @@ from oche.models.errors import OcheError
 from oche.models.task import Task
 from oche.models.task.clock import RELEASE_RANGE
 from oche.models.task.physics import Physics
-
-_BATCHES_FOR_DYNAMICS = 3  # the latest. Under an anchor, more would only cost time
 
 
 class FittedModel(NamedTuple):
@@ -66,7 +64,7 @@ def fit_model(
         or is_clear(release, model, batches, timing)
     )
     if not needs_release:
-        arm = fit_rigid_arm(model, with_landings, timing.jitter, seed, generator, start)
+        arm = fit_arm_and_landings(model, with_landings, timing.jitter, seed, generator, start)
         if not (arm.is_poor and any(throw.goes_on for throw in throws)):
             lateness = timing.lateness if timing.is_clearly_late else 0.0
             residual_model = ResidualModel(
@@ -79,12 +77,8 @@ def fit_model(
         jitter = float(np.hypot(jitter, timing.jitter))
     jitter = min(jitter, LARGEST_JITTER * model.controller.duration)
     released = task_with_release(model, release.change, jitter)
-    if model.controller.takes_positions:
-        arm = fit_servo_arm(released, batches)
-    else:
-        latest = [batch for batch in batches if batch.motions][-_BATCHES_FOR_DYNAMICS:]
-        angles_alone = [_with_fitted_landings(batch, released) for batch in latest]
-        arm = fit_rigid_arm(released, angles_alone, jitter, seed, generator, start, False)
+    fit_arm = fit_servo_arm if model.controller.takes_positions else fit_tracking_arm
+    arm = fit_arm(released, batches)
     return _anchored(model, batches, timing, release, arm)
 
 
@@ -100,7 +94,7 @@ def _anchored(
     if timing.lateness > RELEASE_RANGE * model.noise.release:
         throws = measured_throws(batches[1:]) or throws  # the first table was braking by then
     probable = lengthened(arm.probable, overrun)
-    anchor = Anchor(probable, throws, model.controller.duration + timing.lateness)
+    anchor = Anchor(probable, throws, model.controller.duration + timing.lateness, arm.dead_time)
     measured = MeasuredRelease(probable, release, anchor, throws[-1].policy)
 
     residual_model = None
@@ -111,18 +105,3 @@ def _anchored(
         ]
         residual_model = ResidualModel(probable, release.throws, residuals, poor_fit=False)
     return FittedModel(arm, timing, timing.lateness, overrun, residual_model, release, measured)
-
-
-def _with_fitted_landings(batch: Observed, released: Task) -> Observed:
-    """Put the landings that the measured motion gives in the place of the real ones.
-
-    The fit of the dynamics then learns from the angles alone.
-    """
-    batch = batch.latest(len(batch.motions))
-    states = [motion.at(time) for motion, time in zip(batch.motions, batch.release_time)]
-    q, qd, _ = np.swapaxes(states, 0, 1)
-    change = np.zeros(SIZE)
-    if batch.aim_offset is not None:
-        change[TARGET] = batch.aim_offset
-    misses = misses_with(released.physics, q, qd, change)
-    return batch._replace(end=np.hstack([batch.end[:, : q.shape[1]], misses]))

@@ -25,6 +25,7 @@ _SERVO_THRIFT = 8  # a servo has little noise but the jitter, and needs so many 
 _STEPS_FROM_KNOWN = 12  # from an earlier optimum, or a policy that was thrown
 _STEPS_FROM_RANDOM = 18
 _STEPS_OF_SINGLE_START = 8  # the first update takes twice as many
+_STEPS_OF_SERVO = 16  # at most
 _STEPS_TO_RANK = 3  # from each policy thrown, to choose the single start
 
 # Numbers of starts.
@@ -56,10 +57,6 @@ class Search:
         self._poor_fit = fitted.arm.is_poor and not self._is_anchored
         self._probable_arm = lengthened(fitted.arm.probable, fitted.overrun)
         self._plausible_arms = [lengthened(arm, fitted.overrun) for arm in fitted.arm.plausible]
-        if (
-            self._is_anchored
-        ):  # the anchor has the errors of the most probable arm, and their spread
-            self._plausible_arms = [self._probable_arm]
         self._objective = self._in_probable_arm(_THROWS_TO_OPTIMISE)
 
     def optima(self, earlier: Array | None) -> Array:
@@ -69,8 +66,10 @@ class Search:
         search has only one start.
         """
         starts = self._thrown[::-1] if earlier is None else earlier
-        if self._is_anchored and (self._fitted.arm.is_poor or self._physics.plant.servo):
-            return self._local_optimum(self._thrown[-1], 2 * _STEPS_OF_SINGLE_START)[None]
+        is_free = not (self._fitted.arm.is_poor or self._physics.control.keep_limits)
+        if self._physics.plant.servo or (self._is_anchored and not is_free):
+            steps = _STEPS_OF_SERVO if self._physics.plant.servo else _STEPS_OF_SINGLE_START
+            return self._local_optimum(self._thrown[-1], steps)[None]
         if self._poor_fit:
             starts = self._ranked_near_thrown()
         if self._poor_fit or self._physics.control.keep_limits:

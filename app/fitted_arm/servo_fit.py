@@ -26,7 +26,7 @@ _HIGHEST = np.array([0.5, np.log(1.0), np.log(30.0)])[:, None]
 
 _MOST_THROWS = 6  # the latest
 _COMPARED_TIMES = 30  # of each throw
-_INDEPENDENT_ERRORS = 6  # in a joint's motion. They are smooth, and much the same in every throw
+INDEPENDENT_ERRORS = 6  # in a joint's motion. They are smooth, and much the same in every throw
 _LEAST_ERROR = 1e-4  # rad
 _FIRST_ERROR = 0.003  # rad, before any fit
 _FIRST_LAG_SHARE = 0.7  # of the time by which the arm trails; the rest starts as dead time
@@ -97,15 +97,14 @@ def fit_servo(model: Task, set_points: Array, angles: Array) -> ServoFit:
     error_sd = np.full((joints, 1), _FIRST_ERROR)
     entries = len(inputs[compared]) * inputs.shape[-1]
     for _ in range(_ROUNDS):
-        weights = np.sqrt(_INDEPENDENT_ERRORS / entries) / error_sd
+        weights = np.sqrt(INDEPENDENT_ERRORS / entries) / error_sd
         solution = least_squares(
             residuals, x, jacobian, ftol=_TOLERANCE, max_nfev=_EVALUATIONS, args=(weights,)
         )
         x = solution.x
         errors = errors_at(values_at(x))
-        # A joint's own errors may be small by luck, so those of the others count too.
         squares = np.mean(errors**2, axis=1, keepdims=True)
-        error_sd = np.sqrt((squares + squares.mean()) / 2 + _LEAST_ERROR**2)
+        error_sd = np.sqrt(error_variances(squares))
 
     servo = _servo(values_at(x))
     by_delay = mixing * deviations[0]
@@ -119,6 +118,11 @@ def fit_servo(model: Task, set_points: Array, angles: Array) -> ServoFit:
         rms_error=float(np.sqrt(squares.mean())),
         explained=float(max(1 - squares.mean() / tracking_square, 0)),
     )
+
+
+def error_variances(squares: Array) -> Array:
+    """Pool each joint's mean squared error with the others', since it may be small by luck."""
+    return np.asarray((squares + np.median(squares)) / 2 + _LEAST_ERROR**2)
 
 
 def _given_values(model: Task) -> Array:

@@ -14,10 +14,12 @@ Work that a joint does not need is skipped. The joints of a shoulder or a wrist 
 they have no shift and no mass between them, and most axes are perpendicular to the next.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from oche.models.arm.chain import Chain
-from oche.models.arrays import Array, skew
+from oche.models.arrays import Array
 from oche.models.compiler import LANES, always_inlined, compiled, inlined, scratch
 from oche.simulation.engines.kernel.articulated import (
     BODY_ROWS,
@@ -67,8 +69,7 @@ _MOTION_ROWS = 6
 
 def body_table(chain: Chain, gravity: float) -> Array:
     """Return the constants of the bodies, each in its own axes, with a column for each body."""
-    next_axes = [*chain.axes[1:], chain.axes[-1]]
-    frames = [_frame(axis, next_axis) for axis, next_axis in zip(chain.axes, next_axes)]
+    frames = _frames(chain.axes.tobytes())
     columns = []
     for j, frame in enumerate(frames):
         parent = frames[max(j - 1, 0)]  # the root stands in the first body's frame
@@ -78,11 +79,18 @@ def body_table(chain: Chain, gravity: float) -> Array:
         zero_turn = np.arctan2(-rotation[0, 1], rotation[0, 0])
         mass = chain.masses[j]
         centre = chain.centres[j] @ frame
-        inertia = frame.T @ chain.inertias[j] @ frame - mass * skew(centre) @ skew(centre)
+        offset = centre @ centre * np.eye(3) - np.outer(centre, centre)  # the parallel axis theorem
+        inertia = frame.T @ chain.inertias[j] @ frame + mass * offset
         lift = gravity * frame[2]
         constants = [shift, tilt, zero_turn, chain.damping[j], mass, mass * centre, *inertia, lift]
         columns.append(np.hstack(constants))
     return np.column_stack(columns)
+
+
+@lru_cache(maxsize=8)  # a fit makes thousands of tables, which differ only in their masses
+def _frames(axes_bytes: bytes) -> list[Array]:
+    axes = np.frombuffer(axes_bytes).reshape(-1, 3)
+    return [_frame(axis, next_axis) for axis, next_axis in zip(axes, [*axes[1:], axes[-1]])]
 
 
 def _frame(axis: Array, next_axis: Array) -> Array:
