@@ -29,7 +29,10 @@ class Budget(NamedTuple):
     """Spreads in m. A spread is the miss's standard deviation, radial if the miss has two axes."""
 
     alone: dict[str, Interval]
-    """The keys are `additive`, `multiplicative`, `release`, and `sensors` if those are noisy."""
+    """The keys are `additive`, `multiplicative`, `release`, and `sensors` if those are noisy.
+
+    An arm that takes positions has only `additive`, on its set-points, and `release`.
+    """
     interaction: Interval
     """`together` less the root sum of squares of `alone`; negative if one noise masks another."""
     together: Interval
@@ -44,10 +47,10 @@ def noise_budget(task: Task, policy: Array, seed: int, progress: Callable[[int],
     seed = derived_seed(seed, "noise budget")
     engine = engine_named("compiled")
     # The two torque noises share their random numbers, so the task must switch one of them off.
-    task_of_source = {
-        "additive": task.replace(noise={"multiplicative": 0}),
-        "multiplicative": task.replace(noise={"additive": 0}),
-    }
+    task_of_source = {}
+    if not task.controller.takes_positions:
+        task_of_source["additive"] = task.replace(noise={"multiplicative": 0})
+        task_of_source["multiplicative"] = task.replace(noise={"additive": 0})
     deviations = _stratified_deviations(seed)
     misses_of_source: dict[str, list[Array]] = {}
     for block in range(BLOCKS):
@@ -90,7 +93,9 @@ def _draws_by_source(task: Task, draws: Draws) -> dict[str, Draws]:
         "release": Draws(draws.release_time, no_torque_noise),
     }
     has_sensor_noise = draws.angle is not None or draws.velocity is not None
-    if task.controller.feedback and has_sensor_noise:
+    if task.controller.takes_positions:
+        del by_source["multiplicative"]
+    elif task.controller.feedback and has_sensor_noise:
         by_source["sensors"] = Draws(on_time, no_torque_noise, draws.angle, draws.velocity)
     by_source["together"] = draws
     return by_source

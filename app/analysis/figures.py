@@ -19,6 +19,7 @@ from oche.analysis.releases import Releases
 from oche.analysis.window import APPROACH, Window, hand_and_dart
 from oche.common.report import cm, drawn
 from oche.models.arrays import Array, squared_norm
+from oche.simulation.flight import flight_curve
 from oche.videos import palette
 
 _BEFORE_COLOUR = "#e69f00"
@@ -157,7 +158,7 @@ def _mark_window(axes: Axes, window: Window, bottom: float, top: float) -> None:
 
 
 def _draw_hand_path(axes: Axes, found: Findings, colour: str) -> None:
-    """Draw the hand's path beside the dart's parabola, with the release at the origin."""
+    """Draw the hand's path beside the dart's flight, with the release at the origin."""
     task = found.throws.task
     policy = found.throws.policy
     assert policy is not None
@@ -168,7 +169,7 @@ def _draw_hand_path(axes: Axes, found: Findings, colour: str) -> None:
     dart_x, _, dart_z = 100 * (dart - release).T
     shown_ms = 1000 * share * task.controller.duration
     axes.plot(hand_x, hand_z, color=colour, label=f"the hand's last {shown_ms:g} ms")
-    label = "the dart's parabola, run back"
+    label = f"the dart's {flight_curve(task.target)}, run back"
     axes.plot(dart_x, dart_z, "--", color=palette.DART, lw=1.3, label=label)
     axes.plot(0, 0, "o", color=palette.DART)
     axes.set(

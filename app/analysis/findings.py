@@ -92,7 +92,10 @@ def findings_of(
 
 
 def _stop_usage_if_logged(throws: Throws) -> list[StopUsage]:
+    """An arm that takes positions has no model of its stops and motors."""
     history = throws.history
+    if throws.task.controller.takes_positions:
+        return []
     if history is None or any(getattr(history, key) is None for key in ("steps", "q", "u")):
         return []
     return stop_usage(throws.task, history)

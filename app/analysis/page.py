@@ -15,6 +15,7 @@ from oche.analysis.window import APPROACH, Window
 from oche.common.markdown import data_links, literal, markdown_table
 from oche.common.report import cm
 from oche.common.statistics import Interval
+from oche.simulation.flight import flight_curve
 
 _Column = dict[str, str]
 """The cells for one set of throws, under the labels of their rows."""
@@ -136,7 +137,9 @@ def _budget_column(found: Findings) -> _Column:
 
 
 def _window_section(findings: Sequence[Findings], radius: float) -> list[str]:
-    jitter = findings[-1].throws.task.noise.release
+    task = findings[-1].throws.task
+    jitter = task.noise.release
+    curve = flight_curve(task.target)
     explanation = (
         "The lines show the throw without noise, released early or late, and the dots show the "
         "noisy throws. The window is the stretch of release times, nearest to the mean release, "
@@ -144,10 +147,15 @@ def _window_section(findings: Sequence[Findings], radius: float) -> list[str]:
         f"has a standard deviation of {1000 * jitter:g} ms. Timing would not matter if the hand "
         "moved exactly as the dart flies."
     )
+    if task.arm.gripper_delay:
+        explanation += (
+            " Times are those at which the dart leaves; the gripper is commanded at "
+            f"{-1000 * task.arm.gripper_delay:+g} ms from each."
+        )
     return [
         "## The release window",
         explanation,
-        "![The miss against release time, and the hand beside the dart's parabola](window.png)",
+        f"![The miss against release time, and the hand beside the dart's {curve}](window.png)",
         _table(findings, [_window_column(found) for found in findings]),
         data_links("window"),
     ]
@@ -159,8 +167,10 @@ def _window_column(found: Findings) -> _Column:
     ends = "never"
     if window.length > 0:
         ends = f"{1000 * window.opens:+.1f} to {1000 * window.closes:+.1f}"
-    approach_ms = 1000 * APPROACH * found.throws.task.controller.duration
-    gap_label = f"Hand's distance from the parabola in the last {approach_ms:g} ms, RMS mm"
+    task = found.throws.task
+    approach_ms = 1000 * APPROACH * task.controller.duration
+    curve = flight_curve(task.target)
+    gap_label = f"Hand's distance from the {curve} in the last {approach_ms:g} ms, RMS mm"
     return {
         "On target for, ms": _window_length(window),
         "From and to, ms after the mean release": ends,

@@ -7,9 +7,14 @@ import numpy as np
 
 from oche.models.arrays import Array
 from oche.models.task.parts import Target
-from oche.simulation.flight import landing, least_speed, longest_flight, time_to_drop
+from oche.simulation.flight import Flags, landing, least_speed, longest_flight, time_to_drop
 
 _CURVE_ELEVATIONS = np.radians(np.linspace(-89.5, 89.5, 359))  # every half degree
+
+# The search for a perfect throw under drag.
+_FASTEST = 10  # times the speed of the slowest perfect throw in a vacuum
+_BISECTIONS = 28  # they leave under 1e-7 of that speed
+_PERFECT = 1e-4  # m; a search that ends with a larger miss has found no such throw
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +59,14 @@ class Releases:
 
         Each throw keeps its own position and heading.
         """
+        return landing(self.target, self.position, self._velocity(speed, elevation))[-1]
+
+    def _velocity(self, speed: Array, elevation: Array) -> Array:
         ahead_x, ahead_y = self._ahead
         horizontal = speed * np.cos(elevation)
         vertical = speed * np.sin(elevation)
-        velocity = np.stack([horizontal * ahead_x, horizontal * ahead_y, vertical], axis=-1)
-        return landing(self.target, self.position, velocity)[-1]
+        components = np.array([horizontal * ahead_x, horizontal * ahead_y, vertical])
+        return np.moveaxis(components, 0, -1)  # in this layout a flight under drag is twice as fast
 
     def thinned(self, most: int) -> "Releases":
         """At most `most` of the throws, evenly spaced."""
@@ -75,6 +83,31 @@ class Releases:
 
     def perfect_speed(self, elevation: Array) -> Array:
         """The speed at which the typical throw has no miss along its heading, or else NaN."""
+        if self.target.drag:
+            return self._speed_under_drag(elevation)
+        return self._speed_in_vacuum(elevation)
+
+    def _speed_under_drag(self, elevation: Array) -> Array:
+        """Bisect for the least speed at which the dart arrives, and is neither low nor short."""
+        typical = self.typical()
+        slow = np.zeros(np.shape(elevation))
+        fast = np.full_like(slow, _FASTEST * least_speed(*self._distance_and_rise()))
+
+        def miss_along(speed: Array) -> tuple[Array, Flags]:
+            velocity = typical._velocity(speed[..., None], np.asarray(elevation)[..., None])
+            _, arrives, offset, _ = landing(self.target, typical.position, velocity)
+            return offset[..., 0, :] @ self.target.axes[-1], arrives[..., 0]
+
+        for _ in range(_BISECTIONS):
+            middle = (slow + fast) / 2
+            miss, arrives = miss_along(middle)
+            is_enough = arrives & (miss > 0)
+            slow = np.where(is_enough, slow, middle)
+            fast = np.where(is_enough, middle, fast)
+        miss, arrives = miss_along(fast)
+        return np.where(arrives & (abs(miss) < _PERFECT), fast, np.nan)
+
+    def _speed_in_vacuum(self, elevation: Array) -> Array:
         distance, rise = self._distance_and_rise()
         drop = distance * np.tan(elevation) - rise  # below the straight line of the launch
         time = time_to_drop(np.where(drop > 0, drop, np.nan))
@@ -86,12 +119,19 @@ class Releases:
 
     def perfect_curve(self) -> tuple[Array, Array]:
         """The elevations from which the typical throw can hit, and the speed that each needs."""
+        return self._perfect_curve
+
+    @cached_property
+    def _perfect_curve(self) -> tuple[Array, Array]:
         speed = self.perfect_speed(_CURVE_ELEVATIONS)
         possible = np.isfinite(speed)
         return _CURVE_ELEVATIONS[possible], speed[possible]
 
     def least_speed(self) -> float:
-        """The speed of the slowest perfect throw."""
+        """The speed of the slowest perfect throw, or that in a vacuum if drag allows none."""
+        _, speeds = self.perfect_curve()
+        if self.target.drag and speeds.size:
+            return float(speeds.min())
         return least_speed(*self._distance_and_rise())
 
     def _distance_and_rise(self) -> tuple[float, float]:

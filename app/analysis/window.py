@@ -1,7 +1,7 @@
 """How much the timing of the release matters to a policy's throw without noise.
 
 The release window is the time during which a dart that is released lands on target. The path gap
-is how far the hand is from the dart's parabola just before the release.
+is how far the hand is from the dart's flight path just before the release.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from oche.models.arrays import Array, squared_norm
 from oche.models.task import Task
 from oche.models.task.clock import RELEASE_RANGE
 from oche.simulation.engines.registry import engine_named
-from oche.simulation.flight import Flight, fly, parabola
+from oche.simulation.flight import Flight, fly, state_after
 from oche.simulation.release import release_states
 
 ON_TARGET = 0.05
@@ -24,7 +24,7 @@ APPROACH = 0.1
 
 _WINDOW_SAMPLES = 501  # one for every 0.1% of the duration
 _PATH_SAMPLES = 41
-_PARABOLA_TIMES = np.linspace(-3, 1, 20_001)  # in approach times; the hand may be faster or slower
+_CURVE_TIMES = np.linspace(-3, 1, 20_001)  # in approach times; the hand may be faster or slower
 _TINY_SQUARED_CHANGE = 1e-30  # m², against division by zero
 
 
@@ -109,19 +109,25 @@ def _crossings(miss: Array, radius: float) -> tuple[Array, Array]:
 
 
 def hand_and_dart(task: Task, policy: Array, share: float) -> tuple[Array, Array]:
-    """The hand's path before the release, and the dart's parabola extended back as long.
+    """The hand's path before the release, and the dart's flight extended back as long.
 
     Both are (times, 3), and cover `share` of the throw's duration.
     """
     late = np.linspace(-share, 0, _PATH_SAMPLES) * task.controller.duration
     hand = released(task, policy, late)
-    return hand.position, parabola(hand.position[-1], hand.velocity[-1], late)
+    return hand.position, _flight_from(task, hand, late)
 
 
 def path_gap(task: Task, policy: Array) -> float:
-    """The RMS distance in m from the hand to the nearest point of the dart's parabola."""
+    """The RMS distance in m from the hand to the nearest point of the dart's flight path."""
     approach_time = APPROACH * task.controller.duration
     hand = released(task, policy, np.linspace(-approach_time, 0, _PATH_SAMPLES))
-    curve = parabola(hand.position[-1], hand.velocity[-1], _PARABOLA_TIMES * approach_time)
+    curve = _flight_from(task, hand, _CURVE_TIMES * approach_time)
     squared_gaps = [squared_norm(point - curve).min() for point in hand.position]
     return float(np.sqrt(np.mean(squared_gaps)))
+
+
+def _flight_from(task: Task, hand: Flight, times: Array) -> Array:
+    """The points (times, 3) of the flight from the hand's last state. Times may be negative."""
+    points, _ = state_after(hand.position[-1], hand.velocity[-1], times, task.board.drag)
+    return points
