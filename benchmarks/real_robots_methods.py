@@ -95,12 +95,14 @@ class RootSearch:
     """The steps of both peers, which turn two knobs until a noisy miss is zero.
 
     After a step that made the miss clearly worse, the search goes back and takes one half as long.
+    After any other, that bound doubles, up to `longest_step`.
     Once the misses are below `small_miss`, the gain falls, which averages out the reading errors.
     """
 
     def __init__(self, small_miss, longest_step):
         self.small_miss = small_miss
         self.longest_step = longest_step
+        self.radius = longest_step
         self.origin = np.zeros(2)
         self.step = np.zeros(2)
         self.residual_at_origin = None
@@ -120,15 +122,15 @@ class RootSearch:
         self.least_miss = min(self.least_miss, size)
         is_worse = size > self.least_miss + self.small_miss
         if is_worse:
-            longest = np.linalg.norm(self.step) / 2
+            self.radius = np.linalg.norm(self.step) / 2
         else:
-            longest = self.longest_step
+            self.radius = min(2 * self.radius, self.longest_step)
             self.origin = self.knobs
             self.residual_at_origin = residual
             self.small_misses += size < self.small_miss
         gain = 2 / max(self.small_misses + 1, 2)
         newton = -np.linalg.lstsq(jacobian, self.residual_at_origin)[0]
-        self.step = shortened(gain * newton, longest)
+        self.step = shortened(gain * newton, self.radius)
         return not is_worse
 
 

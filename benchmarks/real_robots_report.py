@@ -16,7 +16,7 @@ from oche.videos.render.charts import chart, plain_log_ticks
 
 STYLES = {
     "calibrate": {"label": "oche calibrate", "color": palette.DART, "linewidth": 2.6, "zorder": 3},
-    "broyden": {"label": "speed and yaw, by Broyden's method", "color": line_styles.BLUE},
+    "broyden": {"label": "tuning speed and yaw (Broyden)", "color": line_styles.BLUE},
     "aim-alone": {"label": "correcting the aim alone", "color": line_styles.ORANGE},
 }
 EARLY_THROWS = 4

@@ -236,6 +236,8 @@ def main() -> None:
     parser.add_argument("--target", type=point, metavar="X,Y,Z", help="if not the task file's")
     parser.add_argument("--servo", choices=SERVOS, default="panda", help="whose motors it has")
     arguments = parser.parse_args()
+    if arguments.throws < 1:
+        parser.error("--throws must be at least 1")
 
     table = Table.read(arguments.table)
     robot = Robot(arguments.model, table.joints, Hidden(servo=SERVOS[arguments.servo]))
