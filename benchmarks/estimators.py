@@ -1,6 +1,6 @@
 """What an estimate costs on one core, beside the throws or episodes that it is made from.
 
-The arguments choose among the tables `throws`, `episodes` and `fits`. The last two need Gymnasium.
+The arguments choose among the tables `throws`, `episodes` and `fits`. The second needs Gymnasium.
 """
 
 import sys
@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import oche
 from oche.common.markdown import markdown_table
+from oche.common.problems import as_simulator
 from oche.common.statistics import mean
 from oche.estimators import ESTIMATORS
 from oche.estimators.options import Options
@@ -36,8 +37,8 @@ PENDULUM = "Pendulum-v1"
 EPISODES = 1000
 PARAMETERS = 50
 SIZES = (1000, 200), (500, 200), (250, 200), (1000, 100), (1000, 50)  # episodes and steps
-FIT_BATCHES = 200
-TRUE_EPISODES = 2000  # of each policy in the central differences
+FIT_BATCHES = 500
+TRUE_EPISODES = 100_000  # of each policy in the central differences
 DIFFERENCE = 0.01  # their step, in units of the policy's scale
 FIT_METHODS = {
     "`baseline`": {"estimator": "baseline"},
@@ -147,9 +148,45 @@ def episodes_table():
     )
 
 
+class FastPendulum:
+    """The equations of Pendulum-v1 for many episodes at once, with the defaults of its problem."""
+
+    initial_policy = np.zeros(4)
+    policy_scale = np.array([2, 2, 0.25, 2])
+    noise = 0.4
+    steps = 200
+    dt = 0.05
+
+    def history(self, policy, episodes, seed):
+        rng = np.random.default_rng(seed)
+        angle = rng.uniform(-np.pi, np.pi, episodes)
+        speed = rng.uniform(-1, 1, episodes)
+        noise = rng.normal(0, self.noise, (self.steps, episodes))
+        features = np.ones((self.steps, 4, episodes))
+        response = np.zeros(episodes)
+        for now, disturbance in zip(features, noise):
+            now[:3] = np.cos(angle), np.sin(angle), speed
+            torque = np.clip(policy @ now + disturbance, -2, 2)
+            from_upright = (angle + np.pi) % (2 * np.pi) - np.pi
+            response -= from_upright**2 + 0.1 * speed**2 + 0.001 * torque**2
+            speed = np.clip(speed + self.dt * (15 * now[1] + 3 * torque), -8, 8)
+            angle = angle + self.dt * speed
+        du_dpi = features.transpose(2, 0, 1)[:, :, None]
+        return oche.History(
+            steps=np.full(episodes, self.steps),
+            u=du_dpi @ policy,
+            noise=noise.T[..., None],
+            du_dpi=du_dpi,
+            noise_c=[],
+            noise_sigma0=[[self.noise**2]],
+            response=response,
+            context=features[0, :3].T,
+        )
+
+
 def fits_table():
     """Errors of batches of 100, against central differences under common noise."""
-    problem = oche.gym.problem(PENDULUM)
+    problem = as_simulator(FastPendulum())
     policy = problem.initial_policy
     steps = DIFFERENCE * np.diag(problem.policy_scale)
     ahead, behind = (
