@@ -51,7 +51,11 @@ class Correction:
         heading = f"Clear changes to the model, from {self.throws:,} throws:"
         if not clear:
             heading += " none"
-        return [f"Predicted RMS miss: {100 * self.predicted_rms_m:.1f} cm", heading, *clear]
+        lines = [f"Predicted RMS miss: {100 * self.predicted_rms_m:.1f} cm"]
+        if self.task.arm.gripper_delay:
+            command = self.task.physics.clock.gripper_command
+            lines.append(f"Command the gripper {command:.3f} s after the motion starts")
+        return [*lines, heading, *clear]
 
     def save(self, folder: PathLike) -> None:
         """Write the corrected model as task.toml and arm.urdf."""

@@ -126,9 +126,9 @@ def _out_of_reach(model: Task, fitted: FittedModel, search: Search, policy: Arra
         np.linalg.norm((point - model.chain.shoulder)[:2]) for point in (model.target.aim, place)
     )
     if not arrives[0]:
-        limit = f"the highest that the arm can throw towards it is {place[2]:.2f} m"
+        limit = f"the highest that the arm can throw towards it is about {place[2]:.2f} m"
     elif reached < wanted:
-        limit = f"the farthest that the arm can throw towards it is {reached:.2f} m"
+        limit = f"the farthest that the arm can throw towards it is about {reached:.2f} m"
     else:
         limit = f"the best throw misses it by {100 * search.bias_and_spread(best)[0]:.0f} cm"
     yield (

@@ -37,6 +37,8 @@ _LEAST_JITTER = 0.001  # s, as a median
 _UNSEEN_SHARE = 0.2  # of the model's jitter, as the median where the marks are measured
 
 _ROUNDS = 3  # of fitting x and then the noise
+_MOST_ROUNDS = 8  # while an outlier is still losing weight
+_SETTLED_WEIGHT = 0.8  # of the one before
 _EVALUATIONS = 15  # at most, in each fit of x
 _TOLERANCE = 1e-3  # of the cost, at which such a fit ends
 _DIFFERENCE_STEP = 1e-4  # in x
@@ -45,8 +47,8 @@ _DELAYS_TRIED = (
 )
 _DELAY_STARTS = 3  # the best of their local minima
 _ROUGH_ERROR = 0.08  # m, that the other unknowns may leave at such a start
-_OUTLYING = 6  # a landing loses weight once its squared error is so many times the median one's
-_CLEAR_EVIDENCE = 12  # twice the log Bayes factor; that of a change of 3.5 standard errors
+_OUTLYING = 8  # a landing loses weight once its squared error is so many times the median one's
+_CLEAR_EVIDENCE = 16  # twice the log Bayes factor; that of a change of 4 standard errors
 
 
 class ReleaseFit(NamedTuple):
@@ -122,12 +124,18 @@ class _Fit:
         covariances = np.tile(scatter**2 * np.eye(axes), (count, 1, 1))
         cost = 0.0
         starts = self._starts() if count else []
-        for _ in range(_ROUNDS if count else 0):
+        rounds_left = _ROUNDS if count else 0
+        for _ in range(_MOST_ROUNDS):
+            if not rounds_left:
+                break
             whiteners = _whiteners(covariances, weights)
             _, x = min((self._most_probable(start, whiteners) for start in starts), key=_first)
-            starts = [x]
             errors, jacobian = self._linearised(x)
+            old_weights = weights
             weights = _robust_weights(errors, covariances)
+            if (weights > _SETTLED_WEIGHT * old_weights).all():
+                rounds_left -= 1
+                starts = [x]
             scatter, jitter, covariances, cost = self._noise(x, errors, jacobian, weights)
             whitened = _whiteners(covariances, weights) @ jacobian
             precision = np.eye(len(x)) + np.einsum("ndx,ndy->xy", whitened, whitened)
@@ -259,7 +267,7 @@ def _robust_weights(errors: Array, covariances: Array) -> Array:
     whitened = np.linalg.solve(np.linalg.cholesky(covariances), errors[..., None])
     squares = np.mean(whitened**2, axis=(1, 2))
     bound = _OUTLYING * max(np.median(squares), 1)
-    return bound / np.maximum(squares, bound)
+    return (bound / np.maximum(squares, bound)) ** 2
 
 
 def _first(pair: tuple[float, Array]) -> float:
