@@ -144,6 +144,17 @@ def test_a_log_that_is_given_again_counts_once(lab, tmp_path):
 
 
 @pytest.mark.long
+def test_a_log_that_ends_at_the_grippers_command_gets_a_warning(lab, tmp_path):
+    folder, robot, _ = lab
+    table = table_of(folder / "round0")
+    log = robot.throw(table, np.random.default_rng(0))
+    write_log(tmp_path / "log.csv", [{key: log[key][: table.release_row + 1] for key in log}])
+    with pytest.warns(oche.OcheWarning) as said:
+        oche.calibrate([folder / "round0", tmp_path / "log.csv"], out=tmp_path / "out")
+    assert any("through the braking" in str(warning.message) for warning in said)
+
+
+@pytest.mark.long
 def test_a_learner_does_the_same_in_python(model, lab, tmp_path):
     _, robot, _ = lab
     learner = oche.Learner(model.initial_policy, estimator="fitted-arm", model=model)

@@ -80,7 +80,10 @@ def _uncertain_motion(measured: MeasuredRelease, search: Search, policy: Array) 
 
 def _unexplained_release(release: ReleaseFit) -> Iterator[str]:
     if release.needs_longer_logs:
-        yield "the darts seem to leave only after the logs end; log the angles through the braking"
+        yield (
+            "the logs end too soon after the gripper's command to show when the dart leaves; log "
+            "the angles through the braking"
+        )
     implausible = np.array(NAMES)[abs(release.implausibility) > IMPLAUSIBLE_X]
     if implausible.size:
         yield (

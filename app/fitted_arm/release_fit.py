@@ -71,7 +71,7 @@ class ReleaseFit(NamedTuple):
     cost: float
     """Twice the negative log evidence, up to a constant."""
     needs_longer_logs: bool
-    """Whether the delay is as long as the logs allow."""
+    """Whether the delay is as long as the logs allow, or they end at the gripper's command."""
 
 
 def fit_release(model: Task, batches: Sequence[Observed], timing: Timing) -> ReleaseFit:
@@ -110,6 +110,7 @@ class _Fit:
         bounds = np.array([lowest, highest])[:, self._free] / self._deviations[self._free]
         self._bounds = np.clip(bounds, -_LARGEST_X, _LARGEST_X)
 
+        self._marks_are_commands = timing.marks_are_commands
         share = 1.0 if timing.marks_are_commands else _UNSEEN_SHARE
         self._median_jitter = max(share * model.noise.release, _LEAST_JITTER)
 
@@ -144,6 +145,9 @@ class _Fit:
         root[np.ix_(self._free, self._free)] = np.linalg.cholesky(np.linalg.inv(precision))
         implausibility = np.zeros(SIZE)
         implausibility[self._free] = x
+        needs_longer_logs = self._marks_are_commands
+        if self._free[DELAY]:
+            needs_longer_logs = bool(np.isclose(x[0], self._bounds[1, 0]))
         return ReleaseFit(
             change=self._changes(x),
             root_covariance=self._deviations[:, None] * root,
@@ -155,7 +159,7 @@ class _Fit:
             variances=np.trace(covariances, axis1=1, axis2=2) / axes,
             weights=weights,
             cost=cost,
-            needs_longer_logs=bool(self._free[DELAY] and np.isclose(x[0], self._bounds[1, 0])),
+            needs_longer_logs=needs_longer_logs,
         )
 
     def _changes(self, x: Array) -> Array:
