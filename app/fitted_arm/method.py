@@ -83,6 +83,7 @@ class FittedArm(LearningMethod):
 
     def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"seen": [batch.record() for batch in self.seen]}
+        state["measured"] = [batch.measured_record() for batch in self.seen]
         if self.memory and self.correction:
             x, noise, scatter = self.memory.estimate
             state["memory"] = [x.tolist(), noise.tolist(), scatter, self.memory.optima.tolist()]
@@ -93,7 +94,8 @@ class FittedArm(LearningMethod):
         state = state["arm"]
         if not state["seen"]:
             return self
-        seen = tuple(Observed.restored(record) for record in state["seen"])
+        measured = state.get("measured", [{}] * len(state["seen"]))
+        seen = tuple(Observed.restored(*pair) for pair in zip(state["seen"], measured, strict=True))
         correction = _restored_correction(state["correction"], self.start.shape)
         x, noise, scatter, optima = (np.array(field, float) for field in state["memory"])
         memory = Memory(MapEstimate(x, noise, float(scatter)), optima, correction.policy)

@@ -80,18 +80,23 @@ class Observed(NamedTuple):
         return self._replace(**kept, motions=self.motions[-throws:])
 
     def record(self) -> list[Any]:
-        arrays = [None if array is None else np.asarray(array).tolist() for array in self[:-1]]
-        return [*arrays, [motion.record() for motion in self.motions]]
+        arrays = self.policy, self.release_time, self.start, self.path, self.end, self.aim_offset
+        return [array.tolist() for array in arrays if array is not None]
+
+    def measured_record(self) -> dict[str, Any]:
+        """The marks and the motions, which checkpoints keep apart since earlier ones lack them."""
+        marks = {"mark": self.mark, "planned_mark": self.planned_mark}
+        record = {key: times.tolist() for key, times in marks.items() if times is not None}
+        return record | {"motions": [motion.record() for motion in self.motions]}
 
     @classmethod
-    def restored(cls, record: list[Any]) -> Self:
-        """An earlier release's record ends before the marks."""
-        count = len(cls._fields) - 1
-        arrays: list[Any] = [
-            None if row is None else np.array(row, float) for row in record[:count]
-        ]
-        motions = record[count] if len(record) > count else ()
-        return cls(*arrays)._replace(motions=tuple(map(MeasuredMotion.restored, motions)))
+    def restored(cls, record: list[Any], measured: dict[str, Any]) -> Self:
+        arrays: list[Any] = [np.array(field, float) for field in record]
+        fields: dict[str, Any] = {
+            key: np.array(times, float) for key, times in measured.items() if key != "motions"
+        }
+        fields["motions"] = tuple(map(MeasuredMotion.restored, measured.get("motions", ())))
+        return cls(*arrays, **fields)
 
 
 _BY_THROW = "release_time", "path", "end", "mark", "planned_mark"

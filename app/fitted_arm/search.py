@@ -37,7 +37,6 @@ _THROWN_TO_RANK = 6  # the latest policies
 _RANDOM_START_SD = 0.3  # about a policy that was thrown, in units of the policy's scale
 _UNCERTAINTY_WEIGHT_IF_POOR_FIT = 0.5  # at 1, the search would never leave the first policy thrown
 
-
 # Nothing tells an error in reading the landings from a real scatter. A prediction counts this share
 # of its variance, and so cannot be twice too small if it is real, nor much too large if it is not.
 _COUNTED_SCATTER = 0.3
@@ -62,17 +61,18 @@ class Search:
     def optima(self, earlier: Array | None) -> Array:
         """Find local optima in the most probable arm, the best first: (optima, P).
 
-        `earlier` are those of the last update. Under limits, or if the model fits poorly, the
-        search has only one start.
+        `earlier` are those of the last update. For a servo, under limits, or if the model fits
+        poorly, the search has only one start.
         """
         starts = self._thrown[::-1] if earlier is None else earlier
-        is_free = not (self._fitted.arm.is_poor or self._physics.control.keep_limits)
-        if self._physics.plant.servo or (self._is_anchored and not is_free):
-            steps = _STEPS_OF_SERVO if self._physics.plant.servo else _STEPS_OF_SINGLE_START
-            return self._local_optimum(self._thrown[-1], steps)[None]
+        has_one_start = self._fitted.arm.is_poor or self._physics.control.keep_limits
+        if self._physics.plant.servo:
+            return self._local_optimum(self._thrown[-1], _STEPS_OF_SERVO)[None]
+        if has_one_start and self._is_anchored:
+            return self._local_optimum(self._thrown[-1], _STEPS_OF_SINGLE_START)[None]
         if self._poor_fit:
             starts = self._ranked_near_thrown()
-        if self._poor_fit or self._physics.control.keep_limits:
+        if has_one_start:
             steps = 2 * _STEPS_OF_SINGLE_START if earlier is None else _STEPS_OF_SINGLE_START
             return self._local_optimum(starts[0], steps)[None]
         earlier_updates = 0 if earlier is None else len(self._thrown) - 1
