@@ -24,6 +24,7 @@ from oche.models.task.parts import torque_scale
 from oche.simulation.actuator import control_law
 from oche.simulation.controller import controller_of
 from oche.simulation.engines.batch import CHANNELS, NOISE
+from oche.simulation.engines.servo import follow, state_within_step
 from oche.simulation.flight import fly
 from oche.simulation.noise import draw_one, release_steps
 
@@ -39,38 +40,54 @@ _SEEDS = 2**63
 class _Scales(NamedTuple):
     """What scaled actions and observations, which run from −1 to 1, stand for."""
 
-    torque: Array
-    """The torque of an action of 1."""
+    command: Array
+    """An action a stands for `centre` + `command`·a, in N·m, or for a servo in rad."""
     middle: Array
     half_range: Array
     """An observation x stands for middle + half_range·x."""
+    centre: Array | float = 0.0
 
 
-def _scales(task: Task, torque: Array) -> _Scales:
-    """Scales that cover every angle, speed and time of a plausible throw."""
-    start = task.plant.start
-    lower = np.maximum(task.chain.lower, start - 2 * np.pi) - _ANGLE_MARGIN
-    upper = np.minimum(task.chain.upper, start + 2 * np.pi) + _ANGLE_MARGIN
+def _scales(task: Task) -> _Scales:
+    """Scales that cover every command, angle, speed and time of a plausible throw."""
+    lower, upper = _angle_bounds(task)
     top_speed = _RANGE_CROSSINGS * (upper - lower) / task.controller.duration
     latest = task.time_steps * task.controller.dt
     least = np.r_[lower, -top_speed, 0]
     greatest = np.r_[upper, top_speed, latest]
-    return _Scales(torque, middle=(least + greatest) / 2, half_range=(greatest - least) / 2)
+    lowest, highest = _command_bounds(task)
+    return _Scales(
+        command=(highest - lowest) / 2,
+        middle=(least + greatest) / 2,
+        half_range=(greatest - least) / 2,
+        centre=(lowest + highest) / 2,
+    )
 
 
-def _torque_bounds(task: Task) -> Array:
+def _angle_bounds(task: Task) -> tuple[Array, Array]:
+    start = task.plant.start
+    lower = np.maximum(task.chain.lower, start - 2 * np.pi) - _ANGLE_MARGIN
+    upper = np.minimum(task.chain.upper, start + 2 * np.pi) + _ANGLE_MARGIN
+    return lower, upper
+
+
+def _command_bounds(task: Task) -> tuple[Array, Array]:
+    if task.controller.takes_positions:
+        return _angle_bounds(task)
     effort = task.chain.effort
     typical = torque_scale(task.chain, task.plant.start, task.controller.duration)
-    return np.where(np.isfinite(effort), effort, _AMPLE_TORQUE * typical)
+    largest = np.where(np.isfinite(effort), effort, _AMPLE_TORQUE * typical)
+    return -largest, largest
 
 
 class DartThrowEnv(gymnasium.Env[Any, Any]):
     """An episode is one throw, and it ends at the noisy release with the reward −miss².
 
     An observation is the sensed angles, the sensed speeds and the time. An action is the commanded
-    torque in N·m; noise is added before the plant saturates it. After `reset(seed=s)`, episode i
-    has the noise of throw i of `oche.throw(..., seed=s)`. With `scaled`, both spaces are float32
-    and run from −1 to 1.
+    torque in N·m; noise is added before the plant saturates it. If the arm takes positions, an
+    action is the set-point for the end of the step, in rad. After `reset(seed=s)`, episode i has
+    the noise of throw i of `oche.throw(..., seed=s)`. With `scaled`, both spaces are float32 and
+    run from −1 to 1.
 
     The state is held here, not in PyBullet, so copies and pickles go on from it on their own.
     """
@@ -90,18 +107,18 @@ class DartThrowEnv(gymnasium.Env[Any, Any]):
         self.task = Task() if task is None else task
         self.render_mode = render_mode
 
-        torque = _torque_bounds(self.task)
+        lowest, highest = _command_bounds(self.task)
         observation_shape = (2 * self.task.chain.joints + 1,)
         box = gymnasium.spaces.Box
         if scaled:
-            self.action_space = box(-1, 1, torque.shape, np.float32)
+            self.action_space = box(-1, 1, lowest.shape, np.float32)
             self.observation_space = box(-1, 1, observation_shape, np.float32)
         else:
-            self.action_space = box(-torque, torque, dtype=np.float64)
+            self.action_space = box(lowest, highest, dtype=np.float64)
             self.observation_space = box(-_UNBOUNDED, _UNBOUNDED, observation_shape, np.float64)
 
         # Users' pickles hold these attributes by name.
-        self._scales = _scales(self.task, torque) if scaled else None
+        self._scales = _scales(self.task) if scaled else None
         self._seed: int | None = None
         self._episode = 0  # counted from the last seed
         self._step = 0
@@ -142,7 +159,7 @@ class DartThrowEnv(gymnasium.Env[Any, Any]):
         return self._observation(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        """Apply a torque for one time step. `info` has the `noise`, and at the end the `miss`."""
+        """Apply a command for one time step. `info` has the `noise`, and at the end the `miss`."""
         if self._step >= self._steps:
             raise gymnasium.error.ResetNeeded("no throw is under way; call reset()")
         command = finite_array("the action", action)
@@ -151,11 +168,12 @@ class DartThrowEnv(gymnasium.Env[Any, Any]):
                 f"the action must have the shape {self.action_space.shape}, not {command.shape}"
             )
         if self._scales:
-            command = command * self._scales.torque
+            command = self._scales.centre + command * self._scales.command
 
         released = self._step + 1 == self._steps
         dt = self._last_dt if released else self.task.controller.dt
-        noise = self._simulate(command, dt)
+        advance = self._follow if self.task.controller.takes_positions else self._simulate
+        noise = advance(command, dt)
         info: dict[str, Any] = {"noise": noise + self._sensor_error(self._draws.torque)}
         self._step += 1
 
@@ -178,7 +196,7 @@ class DartThrowEnv(gymnasium.Env[Any, Any]):
         step = min(round(time / self.task.controller.dt), len(feedforward) - 1)
         command = feedforward[step] - controller.gain @ state
         if self._scales:
-            return (command / self._scales.torque).astype(np.float32)
+            return ((command - self._scales.centre) / self._scales.command).astype(np.float32)
         return command
 
     def render(self) -> Any:
@@ -202,6 +220,18 @@ class DartThrowEnv(gymnasium.Env[Any, Any]):
         joints = self.task.chain.joints
         self._state = np.array([self.task.plant.start, np.zeros(joints)])  # angles and speeds
         self._motors = (0.0,) * joints  # their torques, which lag behind the command
+        self._set_points = np.empty((0, joints))  # a servo's so far, with their noise
+
+    def _follow(self, command: Array, dt: float) -> Array:
+        """Do what `_simulate` does for a servo, whose state depends on all earlier set-points."""
+        physics = self.task.physics
+        deviation = np.sqrt(physics.disturbance.covariance.floor)
+        noise = deviation * self._draws.normals[self._step, :, 0].astype(float)
+        self._set_points = np.vstack([self._set_points, command + noise])
+        q, qd = follow(physics, self._set_points[..., None])
+        steps = np.array([len(self._set_points)])
+        self._state = state_within_step(physics, q, qd, steps, np.array([dt]))[:, 0]
+        return noise
 
     def _simulate(self, command: Array, dt: float) -> Array:
         """Advance the state by `dt` under a command, and return the noise that was added to it."""

@@ -121,6 +121,7 @@ def logged_throws(task: Task, policy: Array, throws: int, seed: int, engine: Eng
         response = -squared_norm(flight.miss)
 
     log = motion.log.transpose(0, 3, 1, 2)  # a history has the throws first
+    torques: dict[str, Any] = {"torque": log[TORQUE, :, :-1]} if physics.chain.has_masses else {}
     return History(
         policy=policy.copy(),
         steps=steps,
@@ -129,13 +130,13 @@ def logged_throws(task: Task, policy: Array, throws: int, seed: int, engine: Eng
         qd=log[QD],
         u=log[U, :, :-1],
         noise=log[NOISE, :, :-1],
-        torque=log[TORQUE, :, :-1],
         release_position=flight.position,
         release_velocity=flight.velocity,
         miss=squeeze_axis(flight.miss),
         response=response,
         dmiss_dx=squeeze_axis(dmiss_dx),
         seed=seed,
+        **torques,
         **history_keys_of(task),
     )
 

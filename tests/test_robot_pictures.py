@@ -67,7 +67,8 @@ def shown_replay(folder):
 @pytest.mark.parametrize("noise", [{}, {"additive": 0.002}, SENSORS | {"additive": 0.002}])
 def test_a_servo_replays_without_masses_or_torques_and_comes_to_rest(noise, massless):
     task = massless.replace(noise=noise)
-    history = replace(oche.throw(task, task.initial_policy, 3), torque=None)
+    history = oche.throw(task, task.initial_policy, 3)
+    assert history.torque is None
     replay = Replayer(task).replay(history, 2)
     steps = history.steps[2]
     tolerance = 6 * noise.get("angle_sensor", 0) + 1e-12
@@ -83,12 +84,12 @@ def test_a_servo_replays_without_masses_or_torques_and_comes_to_rest(noise, mass
 @pytest.mark.long
 @pytest.mark.parametrize("view", ["throw", "spread", "board", "plots"])
 def test_each_view_draws_a_servo_from_its_log_and_its_folder(view, massless, servo_folder):
-    history = replace(oche.throw(massless, massless.initial_policy, 5), torque=None)
+    history = oche.throw(massless, massless.initial_policy, 5)
     options = {"view": view, "size": "480x240"}
     for source in (history, servo_folder):
         picture = np.array(Image.open(BytesIO(oche.render(source, **options).data)).convert("RGB"))
-        colour = palette.HIT if view == "board" else palette.DART
-        assert (abs(picture - 255 * np.array(palette.rgba(colour)[:3])).max(axis=2) < 20).any()
+        red = 255 * np.array(palette.rgba(palette.DART)[:3])
+        assert (abs(picture - red).max(axis=2) < 30).any()  # the ball, or its hits
 
 
 def test_the_inspector_edits_the_noise_of_set_points(massless, tmp_path):

@@ -11,6 +11,8 @@ from reference import replayed_slopes
 from scipy import signal
 
 import oche
+from oche.estimators.checks.logging_errors import find_logging_errors
+from oche.gym import DartThrowEnv
 from oche.simulation.controller import desired
 from oche.simulation.engines.registry import COMPILED
 from oche.simulation.engines.servo import follow
@@ -133,6 +135,91 @@ def test_the_likelihood_ratio_agrees_with_finite_differences(massless):
     truth = true_terms.mean(axis=0)
     assert z_scores(terms, truth, true_terms.std(axis=0) / np.sqrt(5000)).max() < 4
     assert z_scores(terms).max() > 20  # so that the test could tell a gradient from none
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(8))
+def test_no_check_warns_of_a_servos_good_history(seed, massless, servo_task):
+    choose = np.random.default_rng(seed).choice
+    arm = {
+        "servo_delay": choose([0, 0.007, 0.1]),
+        "servo_lag": choose([0, 0.02, 0.25]),
+        "servo_damping": choose([0.3, 3]),
+    }
+    noise = {"additive": choose([2e-5, 0.02]), "angle_sensor": choose([0, 1e-4])}
+    task = (massless, servo_task)[seed % 2].replace(arm=arm, noise=noise)
+    history = oche.throw(task, task.initial_policy, 100, seed=seed)
+    assert not oche.estimate(history, "surface").doubts
+    with pytest.warns(oche.OcheWarning, match="'q' is in degrees"):
+        oche.estimate(replace(history, q=np.degrees(history.q)), "surface")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tight_group_seen_by_noisy_sensors_does_not_look_unsigned(massless):
+    noise = {"release": 0, "angle_sensor": 1e-3, "velocity_sensor": 0.02}
+    task = massless.replace(noise=noise)
+    history = oche.throw(task, task.initial_policy, 100)
+    draws = np.random.default_rng(0).normal(size=(20, 100))
+    for miss in 0.007 + 0.0005 * draws:
+        assert not find_logging_errors(replace(history, miss=miss))
+
+
+def test_fitted_dynamics_refuses_a_servo_before_anything_is_written(massless, tmp_path):
+    with pytest.raises(oche.OcheError, match="takes positions; use fitted-arm, or pegasus"):
+        oche.estimate(oche.throw(massless, massless.initial_policy, 20), "fitted-dynamics")
+    with pytest.raises(oche.OcheError, match="takes positions; use fitted-arm, or pegasus"):
+        oche.train(massless, estimator="fitted_dynamics", out=tmp_path / "run")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_a_servo_learns_by_its_default_method_resumes_and_is_analysed(massless, tmp_path):
+    oche.train(massless, steps=4, out=tmp_path / "run")
+    result = oche.train(massless, steps=8, out=tmp_path / "run", resume=True)
+    named = oche.train(massless, steps=8, estimator="pegasus", optimizer="gauss-newton")
+    assert result.policy == pytest.approx(named.policy)
+    score = oche.evaluate(massless, result.policy)
+    assert score.rms_m < 0.01 < 0.2 < oche.evaluate(massless, massless.initial_policy).rms_m
+    assert score.within_limits == 1
+
+    analysis = oche.analyse(oche.throw(massless, massless.initial_policy, 50))
+    assert list(analysis.noise_budget_m) == ["additive", "release"]
+    assert "torque" not in analysis.page
+    assert "limits" not in analysis.tables
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("error")
+def test_a_sweep_varies_a_servo_under_its_default_method(massless):
+    vary = {"arm.servo_lag": [0.02, 0.04]}
+    results = oche.sweep(massless, vary, seeds=1, steps=6, progress=False).tables["results"]
+    assert [row["estimator"] for row in results] == ["pegasus"] * 2
+    assert all(row["rms_m"] < row["initial_rms_m"] / 10 for row in results)
+
+
+@pytest.mark.long
+def test_the_study_and_a_gradient_from_a_table_refuse_a_servo(tmp_path):
+    config = "--config", SAMPLE / "task.toml"
+    assert "takes positions" in refusal("study", "--out", tmp_path / "study", *config)
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "log.csv").write_text("time,q_shoulder\n0,0.54\n")
+    assert "shows no motor noise" in refusal("gradient", tmp_path / "log.csv", *config)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_the_environment_of_a_servo_takes_set_points(scaled, massless):
+    policy = massless.initial_policy
+    history = oche.throw(massless, policy, 1, seed=3)
+    environment = DartThrowEnv(massless, scaled=scaled)
+    observation, _ = environment.reset(seed=3)
+    for step in range(history.steps[0]):
+        action = environment.pd_action(policy, observation)
+        assert environment.action_space.contains(action)
+        observation, _, done, _, info = environment.step(action)
+        assert info["noise"] == pytest.approx(history.noise[0, step])
+    assert done
+    assert info["miss"] == pytest.approx(history.miss[0], abs=1e-5 if scaled else 1e-12)
 
 
 @pytest.mark.parametrize(

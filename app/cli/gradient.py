@@ -66,6 +66,11 @@ def _read_history(file: Path, config: Path | None, preset: str | None) -> "Histo
             f"{file} is not an .npz history; a table needs the task of its throws: "
             "pass --config FILE"
         )
+    if task.controller.takes_positions:
+        raise OcheError(
+            f"{file} is the log of an arm that takes positions, so it shows no motor noise, which "
+            "a gradient needs; `oche calibrate` learns without it"
+        )
     history = History.from_table(file, task)
     if history.noise is None:
         raise OcheError(

@@ -32,7 +32,7 @@ _Estimators = Annotated[
     str | None,
     Option(
         metavar="X,Y",
-        help=f"The learning methods, from {options.METHOD_NAMES}.  [default: fitted-dynamics]",
+        help=f"The learning methods, from {options.METHOD_NAMES}.  [default: that of train]",
     ),
 ]
 _Seeds = Annotated[

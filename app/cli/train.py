@@ -24,7 +24,8 @@ _Estimator = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help=f"The learning method: one of {options.METHOD_NAMES}.  [default: fitted-dynamics]",
+        help=f"The learning method: one of {options.METHOD_NAMES}.  "
+        "[default: fitted-dynamics; pegasus for an arm that takes positions]",
     ),
 ]
 _Optimizer = Annotated[

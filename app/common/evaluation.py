@@ -15,6 +15,7 @@ from oche.common.problems import checked_request, open_problem
 from oche.common.response_evaluation import ResponseEvaluation, summarise_responses
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, positive, warn
+from oche.models.lengths import cm_decimals
 from oche.models.records.history import History, by_axis
 from oche.models.task import Task
 from oche.simulation.demands import RECORDED_THROWS, JointRecord
@@ -31,7 +32,6 @@ _DOMINANT_SHARE = 0.2  # of the squared misses: one throw of 1,000 or more with 
 _FEWEST_TAIL_THROWS = 10
 _MOST_TAIL_THROWS = 100
 _NEAREST_TAIL = 0.01  # the probability beyond which a release counts as rare, however few throws
-_SMALL_MISS = 0.02  # m: under this RMS, centimetres get a second decimal
 _LIMIT_NAMES = "range", "speed limit", "torque limit"  # in the order of `JointRecord.broken`
 
 Progress = Callable[[int], None]
@@ -41,7 +41,7 @@ Progress = Callable[[int], None]
 class JointLoad:
     """A joint's peak demands in any throw and its limits, in rad/s and N·m.
 
-    A limit that is not set is infinite.
+    A limit that is not set is infinite. The torque of an arm without masses is NaN.
     """
 
     joint: str
@@ -105,7 +105,7 @@ class Evaluation:
         ]
 
     def _in_cm(self, metres: float, sign: str = "") -> str:
-        decimals = 2 if self.rms_m < _SMALL_MISS else 1
+        decimals = cm_decimals(self.rms_m)
         return f"{100 * metres:{sign}.{decimals}f}"
 
     def __repr__(self) -> str:

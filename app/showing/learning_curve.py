@@ -10,6 +10,7 @@ from oche.common.evaluation import Evaluation
 from oche.training.loop import Step
 from oche.videos import palette
 from oche.videos.render.charts import chart, plain_log_ticks
+from oche.videos.scene.group import rms_text
 
 # A chart of fewer inches has larger text at the same size in pixels.
 _INCHES = 8
@@ -67,7 +68,7 @@ def _draw_score(axes: Axes, throws: int, score: Evaluation, label: str | None = 
     error_bar = [[rms - 100 * low], [100 * high - rms]]
     axes.errorbar(throws, rms, error_bar, fmt="o", color=palette.DART, label=label)
     axes.annotate(
-        f"{rms:.1f} cm",
+        rms_text(score.rms_m),
         (throws, rms),
         xytext=(7, 5),
         textcoords="offset points",

@@ -1,7 +1,7 @@
 """The paper's claim that, under noise, the hand follows the dart's path just before release.
 
 The test trains pairs of policies from the same start, one with the task's noise and one without,
-and compares how far the hand is from the dart's parabola. The parts `noise` and `limits` use it.
+and compares how far the hand is from the dart's path. The parts `noise` and `limits` use it.
 """
 
 from functools import partial
@@ -14,6 +14,7 @@ from oche.common.jobs import Job, Record
 from oche.models.arrays import Array
 from oche.models.task import Task
 from oche.optimise.offline import nearby, polished
+from oche.simulation.flight import flight_curve
 from oche.simulation.noise import derived_seed
 from oche.study import claims
 from oche.study.plan import Settings
@@ -23,7 +24,7 @@ _START_SPREAD = 0.1  # around the initial policy, in units of the policy's scale
 _TRAINING_THROWS = 500  # with noise; without it, one throw says everything
 
 Gaps = dict[str, Array]
-"""The hand's distance from the parabola in each pair, in m, trained "with" and "without" noise."""
+"""The hand's distance in m from the dart's path by pair, trained "with" and "without" noise."""
 
 
 def with_noise(task: Task, jitter: float, factor: float) -> Task:
@@ -75,7 +76,8 @@ def gaps_text(gaps: Gaps) -> str:
     return f"{noisy} mm when trained with noise, and {noise_free} mm when trained without"
 
 
-def hand_claim(gaps: Gaps, condition: str = "") -> claims.Claim:
-    measure = f"Distance from the parabola{condition}: trained with noise / without"
+def hand_claim(task: Task, gaps: Gaps, condition: str = "") -> claims.Claim:
+    curve = flight_curve(task.target)
+    measure = f"Distance from the {curve}{condition}: trained with noise / without"
     ratio = statistics.geometric_ratio(gaps["with"], gaps["without"])
     return claims.gain("The hand follows the dart's path", measure, ratio)

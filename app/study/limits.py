@@ -15,6 +15,7 @@ from oche.common.markdown import data_links, literal, markdown_table, paragraphs
 from oche.common.report import Row, png
 from oche.models.arrays import Array
 from oche.models.task import Task
+from oche.simulation.flight import flight_curve
 from oche.simulation.noise import derived_seed
 from oche.study.best import best_job, score
 from oche.study.episodes import compiled_history, trained
@@ -47,10 +48,10 @@ def run(study: Study) -> Section:
     results, gaps = _measure(study)
     rows = {case: _joint_rows(study.task, case, records) for case, records in results.items()}
     return Section(
-        _text(study.settings, rows, gaps),
+        _text(study, rows, gaps),
         tables={"limits": [row for joint_rows in rows.values() for row in joint_rows]},
         figures={"limits": png(partial(_draw, study.task, results), (FIGURE_WIDTH, 680))},
-        claims=[hand_claim(gaps, ", within the joints' limits")],
+        claims=[hand_claim(study.task, gaps, ", within the joints' limits")],
     )
 
 
@@ -126,8 +127,10 @@ def _joint_rows(task: Task, case: Case, records: list[Record]) -> list[Row]:
     ]
 
 
-def _text(settings: Settings, rows: dict[Case, list[Row]], gaps: Gaps) -> str:
-    header = ["Policy", "RMS miss, cm", "Use of the stops", "Hand to parabola, mm"]
+def _text(study: Study, rows: dict[Case, list[Row]], gaps: Gaps) -> str:
+    settings = study.settings
+    curve = flight_curve(study.task.target)
+    header = ["Policy", "RMS miss, cm", "Use of the stops", f"Hand to {curve}, mm"]
     body = [_cells(case, joint_rows) for case, joint_rows in rows.items()]
     return paragraphs(
         "## Use of the joint stops",
@@ -142,7 +145,7 @@ def _text(settings: Settings, rows: dict[Case, list[Row]], gaps: Gaps) -> str:
         "stop's torque there, and the stop's share of all the torque on that joint.",
         markdown_table(header, body),
         f"Within the limits, over {len(gaps['with'])} starts, the hand's median distance from the "
-        f"dart's parabola is {gaps_text(gaps)}. {data_links('limits')}",
+        f"dart's {curve} is {gaps_text(gaps)}. {data_links('limits')}",
     )
 
 

@@ -15,6 +15,7 @@ from oche.common.report import Row, png
 from oche.common.statistics import Interval
 from oche.models.arrays import Array
 from oche.models.task import Task
+from oche.simulation.flight import flight_curve
 from oche.study.best import best_job, rms_interval
 from oche.study.hand_path import Gaps, gaps_text, hand_claim, pair_gaps, pair_jobs, with_noise
 from oche.study.plan import FIGURE_WIDTH, Section, Study
@@ -56,7 +57,7 @@ def run(study: Study) -> Section:
         _text(task, rows, gaps),
         tables={"noise": rows, "hand_path": gap_rows},
         figures={"noise": png(partial(_draw, task, best, pairs), (FIGURE_WIDTH, 1120))},
-        claims=[hand_claim(gaps)],
+        claims=[hand_claim(task, gaps)],
     )
 
 
@@ -97,6 +98,7 @@ def _row(task: Task, level: Level, best: Record) -> Row:
 
 
 def _text(task: Task, rows: list[Row], gaps: Gaps) -> str:
+    curve = flight_curve(task.target)
     header = [
         "Jitter, ms",
         "Torque noise",
@@ -104,7 +106,7 @@ def _text(task: Task, rows: list[Row], gaps: Gaps) -> str:
         "Speed, m/s",
         "Angle, °",
         "Miss per ms of delay, cm",
-        "Hand to parabola, mm",
+        f"Hand to {curve}, mm",
     ]
     approach_ms = 1000 * APPROACH * task.controller.duration
     return paragraphs(
@@ -115,7 +117,7 @@ def _text(task: Task, rows: list[Row], gaps: Gaps) -> str:
         markdown_table(header, [_cells(row) for row in rows]),
         f"From each of {len(gaps['with'])} starts, least squares trains one policy with the task's "
         f"noise and one with none. Over the last {approach_ms:g} ms before release, the hand's "
-        f"median RMS distance from the dart's parabola is {gaps_text(gaps)}. "
+        f"median RMS distance from the dart's {curve} is {gaps_text(gaps)}. "
         + data_links("noise", "hand_path"),
     )
 
@@ -154,7 +156,7 @@ def _draw(task: Task, best: dict[Level, Record], pairs: list[Record], figure: Fi
     bottom[1].sharey(bottom[0])
     _draw_hand(bottom[0], task, np.array(typical["with"]["policy"]), "Trained with noise")
     _draw_hand(bottom[1], task, np.array(typical["without"]["policy"]), "Trained without noise")
-    _draw_gaps(bottom[2], gaps)
+    _draw_gaps(bottom[2], task, gaps)
 
 
 def _draw_errors(axes: Axes, best_by_level: dict[float, Record]) -> None:
@@ -188,15 +190,17 @@ def _draw_hand(axes: Axes, task: Task, policy: Array, title: str) -> None:
 
     span_ms = 1000 * _DRAWN_APPROACH * task.controller.duration
     axes.plot(*side_view(hand), color=palette.HAND, label=f"hand, last {span_ms:g} ms")
-    axes.plot(*side_view(dart), "--", color=palette.DART, lw=1.3, label="dart's parabola, extended")
+    label = f"dart's {flight_curve(task.target)}, extended"
+    axes.plot(*side_view(dart), "--", color=palette.DART, lw=1.3, label=label)
     axes.plot(0, 0, "o", color=palette.DART)
     axes.set(title=title, xlabel="forward of release, cm", ylabel="above release, cm")
     axes.legend(loc="upper left")
 
 
-def _draw_gaps(axes: Axes, gaps: Gaps) -> None:
+def _draw_gaps(axes: Axes, task: Task, gaps: Gaps) -> None:
     millimetres = 1000 * np.array([gaps["with"], gaps["without"]])
     axes.plot([0, 1], millimetres, "o-", color=palette.HAND, lw=0.6, ms=3, alpha=0.5)
-    axes.set(title="Hand to parabola, by start", ylabel="RMS distance, mm", xlim=(-0.4, 1.4))
+    title = f"Hand to {flight_curve(task.target)}, by start"
+    axes.set(title=title, ylabel="RMS distance, mm", xlim=(-0.4, 1.4))
     axes.set_xticks([0, 1], ["with noise", "without noise"])
     axes.set_ylim(bottom=0)

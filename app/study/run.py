@@ -81,6 +81,11 @@ def run_study(
     """
     stored = _read_manifest(folder) if resume and (folder / MANIFEST).exists() else {}
     task = task or stored.get("task") or Task()
+    if task.controller.takes_positions:
+        raise OcheError(
+            "the study is about learning under torque noise, but this arm takes positions; "
+            "to compare methods on it, use `oche sweep --estimators`"
+        )
     settings = Settings(**stored.get("settings", {}) | asked)
     if only is None:
         parts = stored.get("parts", list(PARTS))

@@ -30,6 +30,7 @@ from oche.sweeping.plan import (
     write_manifest,
     write_plan,
 )
+from oche.training.registry import SERVO_ESTIMATOR
 
 PAGE = "sweep.md"
 _MAX_RUNS = 100_000  # each is a file in the folder, and a row in memory
@@ -93,7 +94,10 @@ def sweep(
 
 def _new_plan(task: Task, asked: Mapping[str, Any]) -> Plan:
     settings = checked(Settings(**asked))
-    return Plan(task, settings, cells_of(task, settings.vary, settings.bodies))
+    cells = cells_of(task, settings.vary, settings.bodies)
+    if "estimators" not in asked and any(cell.task.controller.takes_positions for cell in cells):
+        settings = replace(settings, estimators=[SERVO_ESTIMATOR])
+    return Plan(task, settings, cells)
 
 
 def _resumed_plan(folder: Path, task: Task | None, asked: Mapping[str, Any]) -> Plan:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oche.estimators.dynamics.fitted_dynamics import NOT_FOR_SERVOS
 from oche.estimators.options import Options
 from oche.estimators.paper.features import FeatureMap
 from oche.estimators.paper.pegasus import DIFFERENCE
@@ -27,6 +28,8 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
     "gauss-newton": GaussNewton,
 }
 DEFAULT_ESTIMATOR = "fitted-dynamics"
+SERVO_ESTIMATOR = "pegasus"
+"""The default for an arm that takes positions, with `gauss-newton`. See docs/benchmarks.md."""
 _NOTICEABLE_MOVE = 0.01  # of the first policy into the limits, in units of its scale
 
 Start = Callable[[Method, Array, Task | None, Scales | None], LearningMethod]
@@ -148,8 +151,14 @@ def method_for(
     difference: float | None = None,
 ) -> Method:
     """Return what `choose_method` does, with the problem's defaults for the omitted settings."""
+    has_servo = problem.task is not None and problem.task.controller.takes_positions
     if estimator is None:
-        estimator = problem.default_estimator
+        estimator = SERVO_ESTIMATOR if has_servo else problem.default_estimator
+    name = choose_method(estimator).estimator
+    if has_servo and name == "fitted-dynamics":
+        raise OcheError(NOT_FOR_SERVOS)
+    if has_servo and name == SERVO_ESTIMATOR and optimizer is None:
+        optimizer = "gauss-newton"
     if optimizer is None and choose_method(estimator).optimizer == "ascent":
         optimizer = problem.default_optimizer
     if features is None:

@@ -51,9 +51,10 @@ def train(
 ) -> Result:
     """Improve the initial policy of a task or problem over `steps` batches of `samples` episodes.
 
-    An arm defaults to `fitted-dynamics` with `gauss-newton`. The cannon has no motion to fit, and
-    defaults to `surface` with `noise-sum` features. Any other problem defaults to `surface` with
-    `adam`, fitted by leave-one-out. `estimator` and `features` may also be functions of a history.
+    An arm defaults to `gauss-newton` with `fitted-dynamics`, or with `pegasus` if it takes
+    positions. The cannon has no motion to fit, and defaults to `surface` with `noise-sum` features.
+    Any other problem defaults to `surface` with `adam`, fitted by leave-one-out. `estimator` and
+    `features` may also be functions of a history.
     `difference` is the finite-difference step of `pegasus`, in units of the policy's scale.
 
     `model` is the task as the learner believes it to be. `fitted-arm` corrects it, and any
@@ -154,6 +155,7 @@ def _model_for(task: Task | None, method: Method, model: Task | None, seed: int)
         return wrong_copy(task, seed)
     must_agree = (
         ("the number of joints", task.chain.joints, model.chain.joints),
+        ("controller.interface", task.controller.interface, model.controller.interface),
         ("controller.knots", task.controller.knots, model.controller.knots),
         ("controller.feedback", task.controller.feedback, model.controller.feedback),
     )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from oche.estimators.interface import holds_set_points
 from oche.models.arrays import Array, Integers
 from oche.models.covariance import Covariance
 from oche.models.errors import OcheError
@@ -43,6 +44,8 @@ class Excerpt(NamedTuple):
     """(N, D, 2J)."""
     of_throws: bool
     """Whether the log is of an arm's throws. If not, nothing is known of its controller."""
+    of_servo: bool
+    """Whether `u` holds set-points. The motion may then answer them after any dead time."""
 
 
 def usable(history: History, *keys: str) -> bool:
@@ -74,7 +77,8 @@ def excerpt_of(history: History) -> Excerpt | None:
     state_shape = (count, length + 1, joints)
     policy_shape = np.shape(history.du_dpi)[2:]
     du_dpi = None
-    if policy_shape and of_throws:
+    of_servo = holds_set_points(history)
+    if policy_shape and of_throws and not of_servo:
         du_dpi = _cut(history.du_dpi, (length, joints, policy_shape[0]), steps)
     miss_shape = (count, *np.shape(history.miss)[1:2])
     miss = _cut(history.miss, miss_shape, throws)
@@ -92,6 +96,7 @@ def excerpt_of(history: History) -> Excerpt | None:
         miss=None if miss is None else miss.reshape(len(throws), -1),
         dmiss_dx=None if dmiss_dx is None else dmiss_dx.reshape(len(throws), -1, 2 * joints),
         of_throws=of_throws,
+        of_servo=of_servo,
     )
 
 

@@ -27,6 +27,7 @@ _NEGLIGIBLE_MISFIT = 1e-3  # as a share of the miss's variance
 _SIGNIFICANT = 5.0  # standard errors by which the prediction's scale is off
 _RELATED = 3.0  # standard errors by which that scale differs from zero
 _CLEARLY_UNSIGNED = 0.3  # the share of the misfit that an unsigned prediction may leave
+_HOPELESS_MISFIT = 10  # in variances of the miss; the prediction is then mostly a sensor's error
 _FOLD_POINTS = 10  # about so many throws are tried as the anchor of an unsigned prediction
 _LOWEST_UNIT_MATCH = 0.6  # the prediction's scale, once the miss is converted from another unit
 _HIGHEST_UNIT_MATCH = 1.6
@@ -187,7 +188,7 @@ def _unsigned_error(
 
     fits_better = misfit * improvement < fit.misfit
     clear = fit.scale < 0.5 or misfit < _CLEARLY_UNSIGNED * fit.misfit
-    if not (fits_better and clear):
+    if not (fits_better and clear) or misfit > _HOPELESS_MISFIT * miss.var():
         return None
     if fit.scatter < 2 * misfit:  # a change of sign fits about as well
         return "'miss' looks unsigned, or has the wrong sign"

@@ -120,7 +120,7 @@ def noise_response_error(excerpt: Excerpt) -> str | None:
     """
     steps, _, joints = excerpt.u.shape
     has_feedback = bool(np.ptp(excerpt.u[-1], axis=0).any())
-    if steps < _FEWEST_STEPS or (excerpt.qd is None and not has_feedback):
+    if excerpt.of_servo or steps < _FEWEST_STEPS or (excerpt.qd is None and not has_feedback):
         return None
     if excerpt.qd is None:
         channel = "u"

@@ -19,6 +19,7 @@ from oche.estimators.dynamics.local_model import LocalModel, fit_local_model
 from oche.estimators.dynamics.model_errors import friction_error, motion_error
 from oche.estimators.dynamics.passive_search import find_passive_torques
 from oche.estimators.dynamics.passive_torque import Friction, PassiveTorque
+from oche.estimators.interface import holds_set_points
 from oche.estimators.logged_noise import LoggedNoise, logged_noise, time_major
 from oche.estimators.options import Options
 from oche.estimators.registry import register
@@ -27,6 +28,10 @@ from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.records.history import History
 
+NOT_FOR_SERVOS = (
+    "fitted-dynamics models how torques move an arm, so it cannot serve one that takes positions; "
+    "use fitted-arm, or pegasus in a simulator"
+)
 _KEYS = ("dt", "release_time", "q", "qd", "gain", "miss", "dmiss_dx")
 _RELEASE_SLACK = 1.5  # steps from the middle of the last one; a rounded clock may be a step off
 
@@ -59,6 +64,8 @@ def fitted_dynamics(history: History, options: Options, compiled: bool = False) 
 
     It is biased where the model fits poorly, which the standard error does not show.
     """
+    if holds_set_points(history):
+        raise OcheError(NOT_FOR_SERVOS)
     log = logged_noise(history, *_KEYS, compiled=compiled)
     if not log.shares_du_dpi:
         raise OcheError(

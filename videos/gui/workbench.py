@@ -10,7 +10,7 @@ from oche.models.task import Task
 from oche.simulation.engines.registry import engine_named
 from oche.simulation.noise import derived_seed
 from oche.simulation.throws import logged_throws
-from oche.videos.scene.group import centimetres, outcome
+from oche.videos.scene.group import outcome, rms_text
 from oche.videos.scene.replay import Replay, Replayer
 
 SHOWN_HITS = 50
@@ -74,7 +74,7 @@ class Workbench:
         if len(self.hits) == 1:
             return "first throw with these settings"
         rms = np.sqrt(np.mean([hit.miss @ hit.miss for hit in self.hits]))
-        return f"RMS miss {centimetres(rms)} in {len(self.hits)} throws"
+        return f"RMS miss {rms_text(rms)} in {len(self.hits)} throws"
 
     def clock_text(self) -> str:
         state = "paused" if self.paused else f"{self.speed:.2f}x speed"

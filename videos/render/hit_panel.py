@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from oche.models.arrays import Array
+from oche.models.lengths import cm_decimals
 from oche.videos import overlay, palette
 from oche.videos.render.camera import Rectangle, Size
 from oche.videos.render.hit_map import HitMap, draw_aim
@@ -206,12 +207,13 @@ class HitPanel:
         self._write(image, 0, _HEADING_ROW, "cm", palette.MUTED)
         self._write(image, 0, _MEAN_ROW, "mean", palette.MUTED)
         self._write(image, 0, _SPREAD_ROW, "spread", palette.MUTED)
+        decimals = cm_decimals(self._group.rms)
         for axis, name in enumerate(self._group.task.target.axis_names):
             column = _TABLE_COLUMN + _TABLE_COLUMN_WIDTH * axis
             self._write(image, column, _HEADING_ROW, name, palette.MUTED, right_aligned=True)
             if len(misses) > 1:
                 centimetres = 100 * misses[:, axis]
-                mean = overlay.with_minus_sign(f"{centimetres.mean():+z.1f}")
-                spread = f"{centimetres.std():.1f}"
+                mean = overlay.with_minus_sign(f"{centimetres.mean():+z.{decimals}f}")
+                spread = f"{centimetres.std():.{decimals}f}"
                 self._write(image, column, _MEAN_ROW, mean, right_aligned=True)
                 self._write(image, column, _SPREAD_ROW, spread, right_aligned=True)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from oche.models.arrays import Array
+from oche.models.lengths import cm_decimals
 from oche.models.records.history import History
 from oche.models.task import Task
 from oche.videos.scene.replay import Replay, Replayer
@@ -38,7 +39,7 @@ class ThrowGroup:
     def outcome(self) -> str:
         """Return a caption: the RMS miss of several throws, or the miss of a single one."""
         if len(self.replays) > 1:
-            return f"RMS miss {centimetres(self.rms)} in {len(self.replays):,} throws"
+            return f"RMS miss {rms_text(self.rms)} in {len(self.replays):,} throws"
         (replay,) = self.replays
         words = outcome(self.task, replay)
         return f"miss {words}" if replay.arrived else words
@@ -71,8 +72,8 @@ def prediction_region(misses: Array) -> tuple[Array, Array]:
     return misses.mean(axis=0), (directions * lengths).T
 
 
-def centimetres(metres: float) -> str:
-    return f"{100 * metres:.1f} cm"
+def rms_text(rms: float) -> str:
+    return f"{100 * rms:.{cm_decimals(rms)}f} cm"
 
 
 def in_words(miss: Array, axis_names: Sequence[str]) -> str:
@@ -81,7 +82,7 @@ def in_words(miss: Array, axis_names: Sequence[str]) -> str:
     for component, name in zip(miss, axis_names):
         negative, positive = SIDES[name]
         side = positive if component > 0 else negative
-        parts.append(f"{centimetres(abs(component))} {side}")
+        parts.append(f"{100 * abs(component):.1f} cm {side}")
     return ", ".join(parts)
 
 
