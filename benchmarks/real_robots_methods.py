@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 import oche
 from oche.lab.next_throw import next_throw
 from oche.models.records.history import by_axis
+from oche.models.task.clock import RELEASE_RANGE
 from oche.optimise.feasible import first_policy
 from oche.optimise.offline import polished
 
@@ -135,19 +136,25 @@ class RootSearch:
 
 
 class Broyden:
-    """Tune the speed and the yaw of the model's best throw, by Broyden's method.
+    """Tune the speed and the yaw of a throw that hits in the model, by Broyden's method.
 
+    That throw is `init`'s own swing, or with a `speed_share` the model's best. The table goes on
+    for `coast` seconds after the release before it brakes, in case the gripper is late.
     The first Jacobian is the model's. A step whose effect should be below `small_miss` does not
     update it, since the reading error would dominate.
     """
 
-    def __init__(self, model, speed_share, small_miss, longest_step):
-        self.model = model
-        self.policy = best_throw(model, speed_share)
+    def __init__(self, model, speed_share, coast, small_miss, longest_step):
+        self.policy = best_throw(model, speed_share) if speed_share else model.initial_policy
+        self.model = model.replace(
+            noise={"release": max(coast / RELEASE_RANGE, model.noise.release)}
+        )
         self.search = RootSearch(small_miss, longest_step)
-        self.model_jacobian = self.jacobian_in(model)
+        self.model_jacobian = self.jacobian_in(self.model)
         self.jacobian = self.model_jacobian.copy()
-        self.proposal = proposal_of(model, self.policy)
+        self.first_knobs = self.knobs_in_model(model.target.centre)
+        self.search.origin = self.first_knobs
+        self.proposal = proposal_of(*self.throw_at(self.model, self.first_knobs))
 
     def throw_at(self, model, knobs):
         """Return the task and policy of the scaled and turned throw, within the limits.
@@ -166,7 +173,8 @@ class Broyden:
         return task, first_policy(task.physics, knots.ravel())
 
     def miss_in(self, model, knobs):
-        return miss_in_model(*self.throw_at(model, knobs))
+        task, policy = self.throw_at(model, knobs)
+        return miss_in_model(task.replace(noise={"release": 0}), policy)
 
     def jacobian_in(self, model):
         differences = [
@@ -185,14 +193,18 @@ class Broyden:
         search.advance(miss, miss, self.jacobian)
         self.proposal = proposal_of(*self.throw_at(self.model, search.knobs))
 
-    def aimed_at(self, target):
-        """Add to the tuned knobs what the model needs to reach the new target."""
+    def knobs_in_model(self, target):
         model = with_target(self.model, target)
         change = np.array([0, turn_to(target, self.model)])
         for _ in range(NEWTON_STEPS):
             step = np.linalg.lstsq(self.model_jacobian, -self.miss_in(model, change))[0]
             change += shortened(step, self.search.longest_step)
-        return proposal_of(*self.throw_at(model, self.search.knobs + change))
+        return change
+
+    def aimed_at(self, target):
+        """Add to the tuned knobs what the model needs to reach the new target."""
+        knobs = self.search.knobs + self.knobs_in_model(target) - self.first_knobs
+        return proposal_of(*self.throw_at(with_target(self.model, target), knobs))
 
 
 class AimAlone:
