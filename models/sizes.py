@@ -10,6 +10,7 @@ MAX_KEPT_NUMBERS = 10_000_000  # steps times parameters: a run folder keeps the 
 MAX_EPISODES = 10_000
 MAX_WORKERS = 256
 MAX_SEED = 2**63 - 1
+MAX_LOG_ROWS = 2_000_000  # of a file of plain numbers, which may exceed MAX_TABLE_BYTES
 MAX_KNOTS = 50
 MAX_TIME_STEPS = 20_000
 MIN_JOINTS = 2

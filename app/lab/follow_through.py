@@ -36,8 +36,8 @@ def stacked(rows: Sequence[Array]) -> Array:
     return np.array([row[np.minimum(indices, len(row) - 1)] for row in rows])
 
 
-def nearest_miss(task: Task, throw: Throw, at_release: Array) -> Array:
-    """The miss nearest to the logged one: `at_release`, or that of a departure after the mark."""
+def nearest_miss(task: Task, throw: Throw, logged: Array, at_release: Array) -> Array:
+    """The miss nearest to the `logged` one: `at_release`, or that of a departure after the mark."""
     times, q = _trusted_samples(throw)
     later = times[(times > _mark(throw)) & (times < times[-1] - _SPEED_SPAN)]
     if not later.size:
@@ -49,7 +49,7 @@ def nearest_miss(task: Task, throw: Throw, at_release: Array) -> Array:
     misses = np.vstack(
         [at_release, fly(task.physics, now, (after - before) / (2 * _SPEED_SPAN)).miss]
     )
-    return misses[np.linalg.norm(misses - throw.miss, axis=1).argmin()]
+    return misses[np.linalg.norm(misses - logged, axis=1).argmin()]
 
 
 def _mark(throw: Throw) -> float:

@@ -69,7 +69,7 @@ def from_starts(samples: Samples, task: Task, starts: list[float]) -> Samples:
     if min(starts) < 0:
         _report_missing_starts(samples, task, starts)
     throws = [
-        _from_start(throw, task, start) if start else throw
+        from_start(throw, task, start) if start else throw
         for throw, start in zip(samples.throws, starts)
     ]
     return replace(samples, throws=throws)
@@ -154,7 +154,8 @@ def _report_missing_starts(samples: Samples, task: Task, starts: list[float]) ->
     warn(str(samples.table.error(column, row, f"{cause}. {repair}. {advice}")))
 
 
-def _from_start(throw: Throw, task: Task, start: float) -> Throw:
+def from_start(throw: Throw, task: Task, start: float) -> Throw:
+    """Set a throw's clock to zero at the time `start`."""
     channels: dict[str, list[Series]] = {}
     for channel, joints in throw.channels.items():
         channels[channel] = []

@@ -1,19 +1,22 @@
 """Turning a robot's table into histories: resample it, and add all that follows from the task."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from oche.lab.follow_through import nearest_miss, sample_keys
 from oche.lab.log_start import from_starts, start_time
-from oche.lab.logged_policy import PolicyGroup, commands, is_unsaturated, policies
+from oche.lab.logged_policy import Command, PolicyGroup, commands, is_unsaturated, policies
+from oche.lab.misses import Misses, misses_in_log
 from oche.lab.plausibility import check_misses, check_motion
-from oche.lab.samples import Samples, Throw, read_samples
+from oche.lab.samples import Samples, Throw, read_log, read_samples
 from oche.lab.series import Series
 from oche.models.arrays import Array, squared_norm
 from oche.models.errors import OcheError, warn
 from oche.models.records.history import History, squeeze_axis
+from oche.models.tables.reader import Table
 from oche.models.task import Task
 from oche.models.task.clock import RELEASE_RANGE, steps_until
 from oche.simulation.controller import controller_of
@@ -23,6 +26,8 @@ from oche.simulation.throws import check_log_size, history_keys_of
 _ROUNDING = 1e-3  # share of a time step by which a time stamp may be off through rounding
 _NOISY_SHARE = 0.3  # of the angle series; if more are noisy, speeds from them get a warning
 _SPARSE_TORQUES = 1.25  # time steps between samples of `tau`, beyond which it gets a warning
+
+_Item = TypeVar("_Item")
 
 
 class _Motion(NamedTuple):
@@ -37,13 +42,18 @@ class _Motion(NamedTuple):
         return len(self.times) - 1
 
 
-def history_from_table(table: Any, task: Task) -> History:
+def history_from_table(source: Any, task: Task) -> History:
     """Read a table of one policy, and warn of what may mislead a gradient estimator."""
-    samples = _checked_samples(table, task)
-    histories, groups = _histories(samples, task)
+    if not isinstance(task, Task):
+        raise OcheError(
+            f"task must be an oche.Task, such as oche.Task.load(path), not {type(task).__name__}"
+        )
+    samples = checked_samples(read_log(source, task), task)
+    misses = misses_in_log(samples.table, samples.rows, task, all_seen=True)
+    groups = policy_groups(samples, task)
     if len(groups) > 1:
         raise _several_policies(samples, task, groups)
-    (history,) = histories
+    (history,) = histories_of(samples, task, groups, misses)
     if not task.controller.takes_positions:
         _warn_of_noisy_speeds(samples)
     _warn_of_sparse_torques(samples, task)
@@ -51,55 +61,62 @@ def history_from_table(table: Any, task: Task) -> History:
     return history
 
 
-def histories_from_table(table: Any, task: Task) -> list[History]:
-    """Read a history for each policy in the table.
-
-    It omits the warnings for gradient estimators. They concern what `calibrate` does not read, or
-    finds out by itself.
-    """
-    histories, _ = _histories(_checked_samples(table, task), task)
-    return histories
-
-
-def _checked_samples(table: Any, task: Task) -> Samples:
+def checked_samples(table: Table, task: Task) -> Samples:
     """Read the throws, check their motion, and set each clock to zero at the throw's start."""
-    if not isinstance(task, Task):
-        raise OcheError(
-            f"task must be an oche.Task, such as oche.Task.load(path), not {type(task).__name__}"
-        )
     samples = read_samples(table, task)
     check_log_size(task, len(samples.throws))
     check_motion(samples, task)
-    starts = []
-    for throw in samples.throws:
-        motion = _resampled(throw, task.controller.dt)
-        starts.append(start_time(task, throw, commands(task, throw, motion.times, motion.qd)))
+    starts = [start_time(task, throw, _commands(task, throw)) for throw in samples.throws]
     return from_starts(samples, task, starts)
 
 
-def _histories(samples: Samples, task: Task) -> tuple[list[History], list[PolicyGroup]]:
-    motions = [_resampled(throw, task.controller.dt) for throw in samples.throws]
+def policy_groups(samples: Samples, task: Task) -> list[PolicyGroup]:
+    return policies(samples, task, [_commands(task, throw) for throw in samples.throws])
+
+
+def histories_of(
+    samples: Samples, task: Task, groups: list[PolicyGroup], misses: Misses | None
+) -> list[History]:
+    """Make a history for each policy, and one without misses for its landings that were not seen."""
+    throws = samples.throws
+    motions = [_resampled(throw, task.controller.dt) for throw in throws]
     longer_task = _with_steps_until(task, max(motion.times[-1] for motion in motions))
+    is_seen = np.zeros(len(throws), bool) if misses is None else misses.seen
+    if misses is not None and is_seen.any():
+        seen = np.flatnonzero(is_seen)
+        _check_misses(task, _at(throws, seen), _at(motions, seen), misses.select(seen))
 
-    release_q = np.array([motion.q[-1] for motion in motions])
-    release_qd = np.array([motion.qd[-1] for motion in motions])
-    at_release = fly(longer_task.physics, release_q, release_qd).miss
-    nearest = [nearest_miss(task, *pair) for pair in zip(samples.throws, at_release)]
-    check_misses(samples, np.array(nearest))
-
-    by_throw = [
-        commands(longer_task, throw, motion.times, motion.qd)
-        for throw, motion in zip(samples.throws, motions)
-    ]
-    groups = policies(samples, longer_task, by_throw)
     histories = []
     for policy, members in groups:
-        throws = [samples.throws[index] for index in members]
-        history = _history(longer_task, policy, throws, [motions[index] for index in members])
-        # A history names the user's own task.
-        history = replace(history, task=task.portable_toml, release_sigma=task.noise.release)
-        histories.append(history)
-    return histories, groups
+        for were_seen in (False, True):
+            chosen = [index for index in members if is_seen[index] == were_seen]
+            if not chosen:
+                continue
+            history = _history(longer_task, policy, _at(throws, chosen), _at(motions, chosen))
+            if misses is not None and were_seen:
+                miss = misses.values[chosen]
+                history = replace(history, miss=squeeze_axis(miss), response=-squared_norm(miss))
+            # A history names the user's own task.
+            history = replace(history, task=task.portable_toml, release_sigma=task.noise.release)
+            histories.append(history)
+    return histories
+
+
+def _at(items: Sequence[_Item], indices: Iterable[int]) -> list[_Item]:
+    return [items[index] for index in indices]
+
+
+def _commands(task: Task, throw: Throw) -> list[Command]:
+    motion = _resampled(throw, task.controller.dt)
+    return commands(task, throw, motion.times, motion.qd)
+
+
+def _check_misses(task: Task, throws: list[Throw], motions: list[_Motion], misses: Misses) -> None:
+    release_q = np.array([motion.q[-1] for motion in motions])
+    release_qd = np.array([motion.qd[-1] for motion in motions])
+    at_release = fly(task.physics, release_q, release_qd).miss
+    nearest = [nearest_miss(task, *each) for each in zip(throws, misses.values, at_release)]
+    check_misses(misses, np.array(nearest))
 
 
 def _with_steps_until(task: Task, latest_release: float) -> Task:
@@ -129,7 +146,7 @@ def _resampled(throw: Throw, dt: float) -> _Motion:
 
 
 def _history(task: Task, policy: Array, throws: list[Throw], motions: list[_Motion]) -> History:
-    """Assemble the history of one policy. Its arrays are zero after each throw's release."""
+    """Assemble one policy's history, but for its misses. Its arrays are zero after each release."""
     controller = controller_of(task.physics)
     feedforward = controller.feedforward(policy[None])[..., 0]
     q, qd = np.zeros((2, len(throws), task.time_steps + 1, task.chain.joints))
@@ -152,7 +169,6 @@ def _history(task: Task, policy: Array, throws: list[Throw], motions: list[_Moti
     steps = np.array([motion.steps for motion in motions])
     at_release = (np.arange(len(throws)), steps)
     flight = fly(task.physics, q[at_release], qd[at_release])
-    miss = np.array([throw.miss for throw in throws])
     optional: dict[str, Any] = {"noise": noise} if "tau" in throws[0].channels else {}
     return History(
         policy=policy,
@@ -163,8 +179,6 @@ def _history(task: Task, policy: Array, throws: list[Throw], motions: list[_Moti
         u=u,
         release_position=flight.position,
         release_velocity=flight.velocity,
-        miss=squeeze_axis(miss),
-        response=-squared_norm(miss),
         dmiss_dx=squeeze_axis(miss_jacobian(task.physics, flight)),
         **history_keys_of(task),
         **sample_keys(task, throws),

@@ -5,6 +5,7 @@ The thresholds were chosen by trial, to pass noisy logs and rough models.
 
 import numpy as np
 
+from oche.lab.misses import Misses
 from oche.lab.samples import ANGLE_CHANNELS, Samples, Throw
 from oche.models.arrays import Array
 from oche.models.errors import warn
@@ -50,10 +51,9 @@ def check_motion(samples: Samples, task: Task) -> None:
             _check_speed(samples, joint, name)
 
 
-def check_misses(samples: Samples, predicted: Array) -> None:
+def check_misses(misses: Misses, predicted: Array) -> None:
     """Compare the logged misses with those (N, D) that the logged releases give in the task."""
-    all_logged = np.array([throw.miss for throw in samples.throws])
-    for column, logged, expected in zip(samples.miss_columns, all_logged.T, predicted.T):
+    for column, logged, expected in zip(misses.columns, misses.values.T, predicted.T):
         if _rms(logged) > _WRONG_UNIT_RATIO * _rms(expected) + _WRONG_UNIT_MARGIN:
             worst = int(np.argmax(abs(logged)))
             problem = (
@@ -61,7 +61,7 @@ def check_misses(samples: Samples, predicted: Array) -> None:
                 "release gives. It looks like centimetres or millimetres; if so, name the column "
                 f"'{column} (cm)' or '{column} (mm)'"
             )
-            raise samples.table.error(column, samples.throws[worst].miss_row, problem)
+            raise misses.table.error(column, misses.rows[worst], problem)
 
         error = _rms(logged - expected)
         if error > _MISS_TOLERANCE + _MISS_TOLERANCE_SHARE * _rms(expected):
@@ -69,7 +69,7 @@ def check_misses(samples: Samples, predicted: Array) -> None:
             if _rms(logged + expected) < error / 2:
                 suspect = "its sign: right, up and long are positive"
             warn(
-                f"{samples.table.source}: {column!r} is {error:.2g} m RMS from where the logged "
+                f"{misses.table.source}: {column!r} is {error:.2g} m RMS from where the logged "
                 f"releases send the dart; check {suspect}"
             )
 

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from oche.lab import lost_values
+from oche.lab.misses import miss_units
+from oche.lab.recorders import Recorders, has_slot
 from oche.lab.series import Series
-from oche.lab.throw_rows import ThrowRows
-from oche.models.arrays import Array, Integers
+from oche.lab.throw_rows import RowClock, ThrowRows
+from oche.models.arrays import Integers
 from oche.models.errors import OcheError
-from oche.models.records.summary import miss_columns
 from oche.models.tables import cells
 from oche.models.tables.reader import Table, read_table
 from oche.models.task import Task
@@ -36,8 +37,6 @@ class Throw:
     """The time from its start to its release, in s."""
     channels: dict[str, list[Series]]
     """A series for each joint, in each channel that is used."""
-    miss: Array
-    miss_row: int
     mark: float | None
     """The time of its first 1 in the column `release`, if the table has that column."""
     whole: dict[str, list[Series]]
@@ -55,55 +54,78 @@ class Samples:
 
     table: Table
     throws: list[Throw]
-    miss_columns: list[str]
+    rows: list[ThrowRows]
+    """Those of each throw."""
 
     def has(self, channel: str) -> bool:
         return channel in self.throws[0].channels
 
 
-def read_samples(source: Any, task: Task) -> Samples:
-    """Read a file or a DataFrame. docs/lab.md describes its columns."""
-    table = read_table(source, _column_units(task))
-    misses = _miss_columns(table, task)
+def read_log(source: Any, task: Task) -> Table:
+    """Read a file or a DataFrame. docs/logs.md describes its columns."""
+    recorders = Recorders(task)
+    return read_table(source, _column_units(task) | recorders.units, recorders)
+
+
+def has_commands(table: Table, task: Task) -> bool:
+    """Whether the log says by itself which policy was thrown."""
+    commands = {"qset"} if task.controller.takes_positions else {"qset", "u"}
+    return not commands.isdisjoint(_present_channels(table, task))
+
+
+def check_joints(table: Table, task: Task) -> None:
+    if _present_channels(table, task).isdisjoint(_STATE_CHANNELS) and not has_slot(table):
+        found = ", ".join(table.grid.others[:_COLUMNS_SHOWN]) or "no others"
+        wanted = ", ".join(f"q_{joint}" for joint in task.joint_names)
+        raise OcheError(
+            f"{table.source} lacks the task's joints, the columns {wanted}; it has {found}"
+        )
+
+
+def read_samples(table: Table, task: Task) -> Samples:
+    """Split a log that has commands into its throws."""
     channels = {}
     sample_columns = []
     for channel in _used_channels(table, task):
         channels[channel] = [f"{channel}_{joint}" for joint in task.joint_names]
         sample_columns += channels[channel]
 
-    columns = ["time", *sample_columns, *misses]
+    columns = ["time", *sample_columns]
     table.require(*columns)
     numbers = {column: table.numbers(column, gaps=True) for column in columns}
     for column in columns:
         lost_values.check_magnitudes(table, column, numbers[column])
-    for column in misses:
-        lost_values.check_sentinels(table, column, numbers[column])
     is_release = _release_marks(table)
 
-    throws = []
-    for name, indices in _rows_by_throw(table).items():
-        rows = ThrowRows(table, numbers, name, indices)
-        miss_rows = [rows.miss_row(column) for column in misses]
-        miss = np.array([numbers[column][row] for column, row in zip(misses, miss_rows)])
-        clock = rows.clock(sample_columns, is_release)
-        duration = rows.duration(clock, channels["q"], task)
-        series = {
-            channel: [
-                rows.series(column, clock, duration, is_state=channel in _STATE_CHANNELS)
-                for column in channel_columns
-            ]
-            for channel, channel_columns in channels.items()
-        }
-        end = duration + _LONGEST_FOLLOW_THROUGH
-        whole = {
-            channel: [rows.whole_series(column, clock, end) for column in channels[channel]]
-            for channel in ANGLE_CHANNELS
-            if channel in channels
-        }
-        throw = Throw(name, duration, series, miss, miss_rows[-1], clock.mark, whole)
-        _check_lost_values(table, throw, channels)
-        throws.append(throw)
-    return Samples(table, throws, misses)
+    by_throw = [ThrowRows(table, numbers, *named) for named in rows_by_throw(table).items()]
+    throws = [
+        read_throw(rows, rows.clock(sample_columns, is_release), channels, task)
+        for rows in by_throw
+    ]
+    return Samples(table, throws, by_throw)
+
+
+def read_throw(
+    rows: ThrowRows, clock: RowClock, channels: dict[str, list[str]], task: Task
+) -> Throw:
+    """Take and check a throw's samples. `channels` names the columns of each one that is used."""
+    duration = rows.duration(clock, channels["q"], task)
+    series = {
+        channel: [
+            rows.series(column, clock, duration, is_state=channel in _STATE_CHANNELS)
+            for column in columns
+        ]
+        for channel, columns in channels.items()
+    }
+    end = duration + _LONGEST_FOLLOW_THROUGH
+    whole = {
+        channel: [rows.whole_series(column, clock, end) for column in channels[channel]]
+        for channel in ANGLE_CHANNELS
+        if channel in channels
+    }
+    throw = Throw(rows.name, duration, series, clock.mark, whole)
+    _check_lost_values(rows.table, throw, channels)
+    return throw
 
 
 def _check_lost_values(table: Table, throw: Throw, channels: dict[str, list[str]]) -> None:
@@ -118,43 +140,30 @@ def _column_units(task: Task) -> dict[str, str]:
     for channel, unit in _CHANNEL_UNITS.items():
         for joint in task.joint_names:
             units[f"{channel}_{joint}"] = unit
-    units["miss"] = "m"
-    for axis in task.target.axis_names:
-        units[f"miss_{axis}"] = "m"
-    return units
+    return units | miss_units(task)
 
 
-def _miss_columns(table: Table, task: Task) -> list[str]:
-    """Name the columns of the miss. A single one may be `miss`, or be named after its axis."""
-    axes = task.target.axis_names
-    columns = miss_columns(axes)
-    by_axis = f"miss_{axes[-1]}"
-    if "miss" not in table and by_axis in table:
-        columns[-1] = by_axis
-    return columns
+def _present_channels(table: Table, task: Task) -> set[str]:
+    return {
+        channel
+        for channel in _CHANNEL_UNITS
+        if any(table.has_values(f"{channel}_{joint}") for joint in task.joint_names)
+    }
 
 
 def _used_channels(table: Table, task: Task) -> list[str]:
     """Choose the channels to read. If one joint has a channel, all joints are asked for it."""
-    present = {
-        channel
-        for channel in _CHANNEL_UNITS
-        if any(_has_values(table, f"{channel}_{joint}") for joint in task.joint_names)
-    }
-    if present.isdisjoint(_STATE_CHANNELS):
-        found = ", ".join(table.grid.others[:_COLUMNS_SHOWN]) or "no others"
-        wanted = ", ".join(f"q_{joint}" for joint in task.joint_names)
+    check_joints(table, task)
+    takes_positions = task.controller.takes_positions
+    if not has_commands(table, task):
+        torques = "" if takes_positions else "torques as u_JOINT, or "
         raise OcheError(
-            f"{table.source} lacks the task's joints, the columns {wanted}; it has {found}"
+            f"{table.source} lacks the commands: {torques}set-points as qset_JOINT. Only "
+            "`oche calibrate` can take them from the table that was played"
         )
-    if task.controller.takes_positions:
-        if "qset" not in present:
-            raise OcheError(f"{table.source} lacks the commands: set-points as qset_JOINT")
+    present = _present_channels(table, task)
+    if takes_positions:
         return ["q", "qset", "qd"] if "qd" in present else ["q", "qset"]
-    if present.isdisjoint({"u", "qset"}):
-        raise OcheError(
-            f"{table.source} lacks the commands: torques as u_JOINT, or set-points as qset_JOINT"
-        )
     # Set-points show the policy best, but the noise is best measured as `tau` less a logged `u`.
     has_both_torques = present.issuperset({"u", "tau"})
     use_set_points = "qset" in present and task.controller.feedback and not has_both_torques
@@ -163,11 +172,7 @@ def _used_channels(table: Table, task: Task) -> list[str]:
     return ["q", command, *optional]
 
 
-def _has_values(table: Table, column: str) -> bool:
-    return column in table and not all(map(cells.is_empty, table.texts(column)))
-
-
-def _rows_by_throw(table: Table) -> dict[str, Integers]:
+def rows_by_throw(table: Table) -> dict[str, Integers]:
     """Group the rows by label. A row without one continues the throw above it."""
     if "throw" not in table:
         return {"the throw": np.arange(len(table))}

@@ -16,7 +16,7 @@ from oche.models.task.clock import RELEASE_RANGE
 
 TIME_DECIMALS = 12
 """Times are rounded after a subtraction, so that equal times stay equal."""
-_FEWEST_SAMPLES = 5  # of a column in a throw
+FEWEST_SAMPLES = 5  # of a column in a throw
 
 # A gap is refused if it exceeds both of the first two, or the third.
 _GAP_SAMPLES = 4.5  # in units of the usual spacing
@@ -57,9 +57,8 @@ class ThrowRows:
     name: str
     rows: Integers
 
-    def miss_row(self, column: str) -> int:
-        """Find the row that holds the miss. Several rows may hold it, if they agree."""
-        misses = self.numbers[column]
+    def miss_row(self, column: str, misses: Array) -> int:
+        """Find the row of a whole column that holds the miss. Several may, if they agree."""
         filled = self.rows[~np.isnan(misses[self.rows])]
         if not len(filled):
             problem = f"{self.name} has no miss on any of its rows; give it, or remove the throw"
@@ -134,8 +133,8 @@ class ThrowRows:
 
         last_row = clock.until(duration).rows[-1]
         count = len(series.times)
-        if count < _FEWEST_SAMPLES:
-            problem = f"{self.name} has {count} samples, but needs at least {_FEWEST_SAMPLES}"
+        if count < FEWEST_SAMPLES:
+            problem = f"{self.name} has {count} samples, but needs at least {FEWEST_SAMPLES}"
             raise self.table.error(column, last_row, problem)
 
         spans = np.diff(np.r_[0, series.times, duration])
@@ -199,7 +198,7 @@ class ThrowRows:
         )
         spans = np.diff(clock.times)
         long_gap = max(expected / 2, _LONGEST_GAP_SHARE * duration)
-        if len(clock.times) > _FEWEST_SAMPLES and spans.max() > long_gap:
+        if len(clock.times) > FEWEST_SAMPLES and spans.max() > long_gap:
             row = clock.rows[spans.argmax() + 1]
             cause = f"it has a gap of {spans.max():g} s before this row"
         problem = (

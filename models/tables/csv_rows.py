@@ -7,7 +7,7 @@ from pathlib import Path
 from oche.models.errors import OcheError, warn
 from oche.models.tables import cells, csv_text
 from oche.models.tables.grid import TRIAL_NAME, Column, Grid, Label, label_of
-from oche.models.tables.headings import Places, Units, find_columns, other_headings
+from oche.models.tables.headings import Places, Rename, Units, find_columns, other_headings
 
 _COMMENT = re.compile(r"(#|%|//|```)(?!\d+$|N/A$|[A-Z/0]+[!?]$)")  # but not #3 or #DIV/0!
 _ANY_SEPARATOR = re.compile(f"[{csv_text.SEPARATORS}]")
@@ -17,13 +17,13 @@ _FEWEST_IN_ONE_CELL = 3  # numbers, for the text of one cell to be taken for a r
 _MOST_LABEL_COLUMNS = 2  # wanted columns that may lack a number in such a row
 
 
-def grid_of_file(path: Path, units: Units) -> Grid:
+def grid_of_file(path: Path, units: Units, rename: Rename) -> Grid:
     """Read the wanted columns of a CSV file, or of a like file with another separator."""
     lines = csv_text.read_lines(path)
-    start, separator = csv_text.find_header(path, lines, units)
+    start, separator = csv_text.find_header(path, lines, units, rename)
     lines[start] = csv_text.bare_header(lines[start], separator)
     first_line = csv_text.split_line(lines[start], separator)
-    places = find_columns(str(path), first_line, units)
+    places = find_columns(str(path), first_line, units, rename)
     positions = [place.position for place in places.values()]
     is_narrow = sum(bool(units[name]) for name in places) <= _FEWEST_IN_DATA
 
@@ -38,7 +38,8 @@ def grid_of_file(path: Path, units: Units) -> Grid:
 
     rows = csv_text.numbered_rows(path, lines, start, separator, positions, hides_data)
     _, header = next(rows)
-    places |= find_columns(str(path), header, units)  # A heading may go on over several lines.
+    # A heading may go on over several lines.
+    places |= find_columns(str(path), header, units, rename)
     sorter = _RowSorter(path, separator, header, places, units)
     for line, row in rows:
         sorter.add(line, row)
@@ -76,6 +77,7 @@ class _RowSorter:
         self.labels: list[Label] = []
         self.commented_data: list[int] = []  # line numbers
         self.blank_trials: list[int] = []  # line numbers
+        self.empty_rows: list[int] = []  # line numbers
 
     def add(self, line: int, row: list[str]) -> None:
         if not self.data_lines and self._take_units(row):
@@ -105,6 +107,7 @@ class _RowSorter:
             labels=self.labels,
             separator=self.separator,
             blank=tuple(self.blank_trials),
+            empty=tuple(self.empty_rows),
         )
 
     def _take_units(self, row: list[str]) -> bool:
@@ -128,6 +131,9 @@ class _RowSorter:
             self.commented_data.append(line)
         elif len(row) > 1 and TRIAL_NAME.fullmatch(row[0]):
             self.blank_trials.append(line)
+        elif row and all(map(cells.is_empty, _cells_at(row, self.positions))):
+            is_comment = _COMMENT.match(row[0]) or (len(row) == 1 and " " in row[0])
+            self.empty_rows += [] if is_comment else [line]
 
     def _uncommented_cells(self, row: list[str]) -> list[str]:
         """The wanted cells that the row would have without a comment mark at its start."""

@@ -12,7 +12,7 @@ from oche.models.errors import OcheError
 from oche.models.records.files import first_bytes, read_text
 from oche.models.sizes import MAX_TABLE_BYTES
 from oche.models.tables import cells, headings
-from oche.models.tables.headings import Units
+from oche.models.tables.headings import Rename, Units
 
 SEPARATORS = ",;\t| "
 
@@ -36,6 +36,12 @@ _BINARY_FORMATS = {
 _VICON_HEADER = re.compile(r"Frame[,;\t]Sub Frame[,;\t]")
 _VICON_TITLE_LINES = 3  # above a section's header: its kind, its rate, and the names of its markers
 _VICON_MOTION = ("Trajectories", "Objects")  # the kinds of section that hold positions
+
+
+def is_text_file(path: Path) -> bool:
+    """Whether it is a regular file that can be read, and not of a known binary format."""
+    start = first_bytes(path)
+    return bool(start) and not start.startswith(tuple(_BINARY_FORMATS))
 
 
 def read_lines(path: Path) -> list[str]:
@@ -63,7 +69,9 @@ def _blank_other_vicon_sections(lines: list[str]) -> None:
         lines[start:end] = [""] * (end - start)
 
 
-def find_header(path: Path, lines: Sequence[str], units: Units) -> tuple[int, str]:
+def find_header(
+    path: Path, lines: Sequence[str], units: Units, rename: Rename = list
+) -> tuple[int, str]:
     """The index of the line, and the separator, that give the most of the wanted columns."""
     spellings = headings.all_spellings(units)
     filled = (index for index, line in enumerate(lines) if line)
@@ -75,7 +83,8 @@ def find_header(path: Path, lines: Sequence[str], units: Units) -> tuple[int, st
         for separator in SEPARATORS:
             with suppress(csv.Error):
                 header = split_line(bare_header(lines[index], separator), separator)
-                count = headings.count_wanted(header, spellings, units)
+                words = [cell for cell in header if _LETTER.search(cell)]
+                count = headings.count_wanted(rename(words), spellings, units)
                 if count > most:
                     most = count
                     best = index, separator

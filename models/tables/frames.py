@@ -9,18 +9,18 @@ import numpy as np
 from oche.models.errors import OcheError
 from oche.models.tables import cells
 from oche.models.tables.grid import TRIAL_NAME, Column, Grid, Label, label_of
-from oche.models.tables.headings import Units, find_columns, no_header, other_headings
+from oche.models.tables.headings import Rename, Units, find_columns, no_header, other_headings
 
 FRAME_SOURCE = "the table"
 """What messages call a table that has no file name."""
 
 
-def grid_of_frame(frame: Any, units: Units) -> Grid:
+def grid_of_frame(frame: Any, units: Units, rename: Rename) -> Grid:
     """Read the wanted columns as text, so that they are checked exactly as a file's are."""
     frame = _with_index_as_columns(frame)
     keys = _keys(frame)
     header = [_heading(key) for key in keys]
-    places = find_columns(FRAME_SOURCE, header, units)
+    places = find_columns(FRAME_SOURCE, header, units, rename)
     if not places:
         raise no_header(FRAME_SOURCE, units)
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from oche.models.arrays import Array
 from oche.models.tables import cells
 
 TRIAL_NAME = re.compile(r"[^\W\d]*\d+(\.0)?")
@@ -13,11 +14,24 @@ Label = tuple[str, ...]
 """A row's first cell, and then its other cells that begin with a letter."""
 
 
+class NumberCells(Sequence[str]):
+    """Cells that have been read as numbers already. An empty one is NaN."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: Any) -> Any:
+        return str(self.values[index])
+
+
 class Column(NamedTuple):
     heading: str
     unit: str
     """The unit that the table states, or empty if it states none."""
-    cells: list[str]
+    cells: Sequence[str]
 
 
 class Grid(NamedTuple):
@@ -32,11 +46,15 @@ class Grid(NamedTuple):
     separator: str = ""
     blank: tuple[Any, ...] = ()
     """The rows that begin with a trial's number, but are empty in every wanted column."""
+    empty: tuple[Any, ...] = ()
+    """The other lines of a file that have cells, but nothing in the wanted ones."""
 
     def only(self, kept: Sequence[int]) -> "Grid":
         """The same grid with only the rows at these indices."""
 
-        def selected(values: list[Any]) -> list[Any]:
+        def selected(values: Sequence[Any]) -> Any:
+            if isinstance(values, NumberCells):
+                return NumberCells(values.values[list(kept)])
             return [values[index] for index in kept]
 
         columns = {

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from oche.models.errors import OcheError
@@ -11,9 +11,13 @@ from oche.models.tables import cells
 Units = Mapping[str, str]
 """The name of each wanted column, with its unit: a key of `cells.UNITS`, or "" for labels."""
 
+Rename = Callable[[Sequence[str]], Sequence[str]]
+"""It turns a header that another program wrote into one with the wanted names."""
+
 _Spellings = dict[str, str]
 """Headings as `cells.name_key` writes them, each with the wanted name that it stands for."""
 
+_NAMES_SHOWN = 24  # at most, in a message
 _BRACKETED_UNIT = re.compile(r"(?P<name>.*?)\s*[(\[](?P<unit>[^()\[\]]*)[)\]]")
 
 # Other programs' headings. One of them counts only if no heading has the wanted name itself.
@@ -45,17 +49,18 @@ class _Match(NamedTuple):
     unit: str
 
 
-def find_columns(source: str, header: Sequence[str], units: Units) -> Places:
+def find_columns(source: str, header: Sequence[str], units: Units, rename: Rename = list) -> Places:
     """Find the wanted columns that this header has. `source` names the table in messages."""
     places: Places = {}
-    for position, match in _matches(header, _own_spellings(units), units).items():
+    renamed = rename(header)
+    for position, match in _matches(renamed, _own_spellings(units), units).items():
         if match.name in places:
             earlier = places[match.name].position
             raise _ambiguous(source, header, match.name, earlier, position)
         places[match.name] = Place(position, match.unit)
 
     missing = units.keys() - places.keys()
-    by_alias = _matches(header, _aliases(missing), units)
+    by_alias = _matches(renamed, _aliases(missing), units)
     counts = Counter(match.name for match in by_alias.values())
     for position, match in by_alias.items():
         if counts[match.name] == 1:
@@ -87,7 +92,8 @@ def other_headings(header: Sequence[str], places: Places) -> list[str]:
 
 
 def no_header(source: str, units: Units) -> OcheError:
-    return OcheError(f"{source} has no header that names any of the columns {', '.join(units)}")
+    names = ", ".join(list(units)[:_NAMES_SHOWN]) + ("…" if len(units) > _NAMES_SHOWN else "")
+    return OcheError(f"{source} has no header that names any of the columns {names}")
 
 
 def _own_spellings(names: Collection[str]) -> _Spellings:
@@ -129,12 +135,11 @@ def _match(heading: str, spellings: _Spellings, units: Units) -> _Match | None:
         if name:
             return _Match(name, bracketed["unit"])
 
-    for spelling, name in spellings.items():
-        prefix = f"{spelling}_"
-        if key.startswith(prefix):
-            unit = key.removeprefix(prefix)
-            if cells.unit_size(unit, units[name]):
-                return _Match(name, unit)
+    for underscore in re.finditer("_", key):
+        name = spellings.get(key[: underscore.start()])
+        unit = key[underscore.end() :]
+        if name and cells.unit_size(unit, units[name]):
+            return _Match(name, unit)
     return None
 
 

@@ -1,8 +1,8 @@
 """Reading a table's columns as numbers in our units, with errors that name the cell at fault."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +14,9 @@ from oche.models.errors import OcheError, closest, plural, quoted, warn
 from oche.models.tables import cells
 from oche.models.tables.csv_rows import grid_of_file, header_of_file
 from oche.models.tables.frames import FRAME_SOURCE, grid_of_frame, header_of_frame
-from oche.models.tables.grid import Grid
-from oche.models.tables.headings import Units, names_in, no_header
+from oche.models.tables.grid import Grid, NumberCells
+from oche.models.tables.headings import Rename, Units, names_in, no_header
+from oche.models.tables.plain_rows import plain_grid
 from oche.models.tables.summary_rows import summary_rows
 
 _DAY = 24 * cells.HOUR
@@ -62,14 +63,30 @@ class Table:
 
     def error(self, name: str, index: int, problem: str) -> OcheError:
         """Make an error about one cell, under the heading and the row number that the user sees."""
-        heading = self.grid.columns[name].heading
         row = self.grid.rows[index]
-        return OcheError(f"{self.source}, column {heading!r}, row {row}: {problem}")
+        return OcheError(f"{self.source}, column {self.heading(name)!r}, row {row}: {problem}")
+
+    def heading(self, name: str) -> str:
+        return self.grid.columns[name].heading
+
+    def has_values(self, name: str) -> bool:
+        """Whether the column is there, and some cell of it is not empty."""
+        if name not in self:
+            return False
+        texts = self.texts(name)
+        if isinstance(texts, NumberCells):
+            return not np.isnan(texts.values).all()
+        return not all(map(cells.is_empty, texts))
+
+    def with_aliases(self, aliases: Mapping[str, str]) -> "Table":
+        """The same table, in which each of these new names stands for one of its columns."""
+        columns = {alias: self.grid.columns[name] for alias, name in aliases.items()}
+        return replace(self, grid=self.grid._replace(columns=self.grid.columns | columns))
 
     def states_unit(self, name: str) -> bool:
         return bool(self.grid.columns[name].unit)
 
-    def texts(self, name: str) -> list[str]:
+    def texts(self, name: str) -> Sequence[str]:
         self.require(name)
         return self.grid.columns[name].cells
 
@@ -151,6 +168,8 @@ class Table:
     def _parse_at_once(self, name: str) -> _Parsed | None:
         """Let NumPy read a column of plain numbers, which is faster. Any other gives None."""
         texts = self.texts(name)
+        if isinstance(texts, NumberCells):
+            return _Parsed(texts.values, None)
         if self._likely_marks != {"."} or "_" in "".join(texts):  # NumPy would read 1_0 as 10.
             return None
         try:
@@ -200,7 +219,7 @@ class Table:
         raise self.error(name, index, problem)
 
 
-def _unwrapped(seconds: Array, texts: list[str]) -> Array:
+def _unwrapped(seconds: Array, texts: Sequence[str]) -> Array:
     """Let times go on counting where the clock wraps around, as at midnight.
 
     The rows may be in any order. A clock that shows only minutes and seconds wraps every hour.
@@ -217,16 +236,20 @@ def _unwrapped(seconds: Array, texts: list[str]) -> Array:
     return np.where(seconds <= before_longest_gap, seconds + period, seconds)
 
 
-def read_table(source: Any, units: Units) -> Table:
+def read_table(source: Any, units: Units, recorders: Rename | None = None) -> Table:
     """Read a CSV file, a DataFrame or a mapping of columns.
 
     `units` names every column of interest, present or not, with its unit: a key of `cells.UNITS`,
-    or "" for labels.
+    or "" for labels. `recorders` translates the headings of programs that may have written the
+    table. Their files are long, so those are read as plain numbers if they can be.
     """
+    rename = recorders or list
     if _is_file(source):
-        table = Table(str(source), grid_of_file(Path(source), units), units)
+        path = Path(source)
+        grid = plain_grid(path, units, rename) if recorders else None
+        table = Table(str(source), grid or grid_of_file(path, units, rename), units)
     else:
-        table = Table(FRAME_SOURCE, grid_of_frame(source, units), units)
+        table = Table(FRAME_SOURCE, grid_of_frame(source, units, rename), units)
     table = table.without_summaries()
     if not len(table):
         raise OcheError(f"{table.source} has no rows below its header")

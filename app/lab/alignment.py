@@ -1,0 +1,137 @@
+"""Finding a known motion in a recorded one: roughly where it occurs, and then its exact start.
+
+Shapes use S samples and J joints.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+from scipy.optimize import least_squares
+
+from oche.models.arrays import Array
+from oche.models.task.parts import Servo
+from oche.simulation.engines.servo import response
+
+_SEARCH_POINTS = 50  # of the expected motion, which are compared at each start of the rough search
+_LEAST_OVERLAP = 0.6  # share of those points that a recording must cover
+_OUTLIER = 3.0  # of the motion's spread; a wild sample counts as no further off than this
+
+# Differences are averaged in blocks, so that noise and jittered stamps count for little.
+_BLOCKS = 25
+_POINTS_A_BLOCK = 24
+_SHIFT_STEPS = 6  # of Gauss–Newton; each gains about a digit
+
+_SERVO_STEP = 0.004  # s
+_LAGS = 0.001, 0.5  # s, the range that is fitted
+_DAMPINGS = 0.3, 2.0  # more damping would hardly change the motion, but would move its start
+_FIRST_LAG = 0.05  # s
+_MOST_SERVO_TRIALS = 30
+
+
+class Motion(NamedTuple):
+    times: Array
+    """Rising times (S,), in s."""
+    q: Array
+    """The angles (S, J)."""
+
+    def at(self, times: Array) -> Array:
+        """Interpolate the angles. The arm rests before the first sample, and is NaN after the last."""
+        return np.column_stack(
+            [np.interp(times, self.times, angle, right=np.nan) for angle in self.q.T]
+        )
+
+    def later(self, delay: float) -> "Motion":
+        return self._replace(times=self.times + delay)
+
+    @property
+    def spread(self) -> float:
+        """The RMS distance from the mean pose, in rad. It is the scale of all differences."""
+        return float(np.sqrt(self.q.var(axis=0).sum()))
+
+
+class Match(NamedTuple):
+    start: float
+    """The time in the recording at which the expected motion's clock is zero."""
+    misfit: float
+    """The RMS distance between the two motions, as a share of the expected one's spread."""
+
+
+def rough_matches(recorded: Motion, expected: Motion) -> list[Match]:
+    """List the starts that fit better than any other within the length of the expected motion."""
+    offsets, step = np.linspace(0, expected.times[-1], _SEARCH_POINTS, retstep=True)
+    margin = int((1 - _LEAST_OVERLAP) * _SEARCH_POINTS)
+    first = recorded.times[0] - margin * step
+    times = np.arange(first, recorded.times[-1] + (margin + 1) * step, step)
+    count = len(times) - _SEARCH_POINTS + 1
+    if count < 1:
+        return []
+
+    angles = recorded.at(times)
+    angles[:margin] = np.nan
+    squares = np.empty((_SEARCH_POINTS, count), np.float32)
+    for point, pose in enumerate(expected.at(offsets)):
+        distances = np.linalg.norm(angles[point : point + count] - pose, axis=1)
+        squares[point] = np.minimum(distances / expected.spread, _OUTLIER) ** 2
+    misfits = np.sqrt(np.nanmean(squares, axis=0))
+
+    is_best = misfits == minimum_filter1d(misfits, 2 * _SEARCH_POINTS - 1, mode="nearest")
+    is_best[1:] &= misfits[1:] != misfits[:-1]  # an arm at rest fits alike at every start
+    return [Match(float(times[index]), float(misfits[index])) for index in np.flatnonzero(is_best)]
+
+
+def exact_match(recorded: Motion, expected: Motion, start: float) -> Match:
+    """Refine a start by least squares. Each joint may be off by a constant, as when it sags."""
+    times = _compared_times(expected)
+    wanted = expected.at(times)
+    speeds = np.gradient(wanted, times, axis=0)
+    for _ in range(_SHIFT_STEPS):
+        differences = recorded.at(times + start) - wanted
+        residuals = _centred_blocks(differences)
+        jacobian = _centred_blocks(np.where(np.isnan(differences), np.nan, speeds))
+        if not jacobian.any():
+            return Match(start, np.inf)
+        start -= float(np.sum(jacobian * residuals) / np.sum(jacobian**2))
+    return Match(start, _misfit(residuals, expected))
+
+
+def servo_match(recorded: Motion, set_points: Motion, start: float) -> Match:
+    """Fit a start together with the lag and damping of a servo that has no dead time."""
+    times = _compared_times(set_points)
+    grid = np.arange(set_points.times[0], set_points.times[-1], _SERVO_STEP)
+    travel = set_points.at(grid) - set_points.q[0]
+    ones = np.ones(travel.shape[1])
+    no_lag = Servo(delay=0 * ones, lag=ones, damping=ones)
+
+    def residuals(values: Array) -> Array:
+        arrival, lag, damping = values
+        servo = replace(no_lag, lag=lag * ones, damping=damping * ones)
+        followed = Motion(grid, response(servo, travel[..., None], _SERVO_STEP)[..., 0])
+        # The start plus the lag is well determined, so that sum is fitted in place of the start.
+        differences = recorded.at(times + start + arrival - lag) - followed.at(times)
+        return _centred_blocks(differences).ravel()
+
+    lower, upper = zip((-np.inf, np.inf), _LAGS, _DAMPINGS)
+    first = 0.0, _FIRST_LAG, 1.0
+    fit = least_squares(
+        residuals, first, bounds=(lower, upper), x_scale="jac", max_nfev=_MOST_SERVO_TRIALS
+    )
+    arrival, lag, _ = fit.x
+    return Match(float(start + arrival - lag), _misfit(fit.fun.reshape(_BLOCKS, -1), set_points))
+
+
+def _compared_times(motion: Motion) -> Array:
+    return np.linspace(0, motion.times[-1], _BLOCKS * _POINTS_A_BLOCK)
+
+
+def _centred_blocks(values: Array) -> Array:
+    """Subtract each joint's mean, and average in blocks: (blocks, J). NaN counts as the mean."""
+    is_known = ~np.isnan(values)
+    mean = np.nansum(values, axis=0) / np.maximum(is_known.sum(axis=0), 1)
+    centred = np.where(is_known, values - mean, 0.0)
+    return np.asarray(centred.reshape(_BLOCKS, _POINTS_A_BLOCK, -1).mean(axis=1))
+
+
+def _misfit(residuals: Array, expected: Motion) -> float:
+    return float(np.linalg.norm(residuals) / np.sqrt(_BLOCKS) / expected.spread)

@@ -1,0 +1,136 @@
+"""The table that a robot played, and the motion that is expected of it.
+
+From angles alone, the servo's dead time cannot be told from the start of the throw. That does no
+harm as long as all throws of a folder share one convention. The first throw sets it. Each later one
+is matched against an earlier throw's measured motion, changed by what the model predicts for the
+change of policy, so the model's errors nearly cancel.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from oche.lab.alignment import Match, Motion, exact_match, servo_match
+from oche.models.arrays import Array
+from oche.models.errors import OcheError
+from oche.models.records.history import SAME_POLICY, History
+from oche.models.tables.reader import read_table
+from oche.models.task import Task
+from oche.simulation.controller import desired
+from oche.simulation.engines.batch import Q
+from oche.simulation.engines.registry import COMPILED, Logging
+from oche.simulation.noise import noise_free
+from oche.simulation.throws import batch_of
+from oche.training.run_folder import POLICY, read_policy
+
+NEXT_THROW = "next_throw.csv"
+
+_POINTS = 400  # at which a motion is kept, up to the release
+_EDITED_TABLE = 0.02  # the misfit between a table and its policy's spline, beyond mere smoothing
+
+
+class KnownThrow(NamedTuple):
+    """A throw that has been read, on the clock of its spline."""
+
+    policy: Array
+    motion: Motion
+
+
+@dataclass(frozen=True, eq=False)
+class PlayedTable:
+    """A folder's `next_throw.csv`. Its times are those of the policy's spline."""
+
+    path: Path
+    task: Task
+    """The best model of the robot so far."""
+    policy: Array
+    set_points: Motion
+    mark: float
+    """The time at which it commands the gripper."""
+
+    @classmethod
+    def read(cls, folder: Path, task: Task) -> Self:
+        path = folder / NEXT_THROW
+        columns = [f"qset_{joint}" for joint in task.joint_names]
+        units = {"time": "s", "release": "s"} | dict.fromkeys(columns, "rad")
+        table = read_table(path, units, recorders=list)
+        times = table.numbers("time")
+        set_points = Motion(times, np.column_stack([table.numbers(name) for name in columns]))
+        is_marked = table.numbers("release") == 1
+
+        policy = read_policy(folder / POLICY, task)
+        spline_times = _throw_times(task)
+        spline = Motion(spline_times, desired(task.physics, policy, spline_times)[0])
+        zero, misfit = exact_match(set_points, spline, 0.0)
+        if misfit > _EDITED_TABLE or not is_marked.any():
+            raise OcheError(
+                f"{path} is not the table that `calibrate` wrote for {folder / POLICY}; restore "
+                "it, or log the set-points as qset_JOINT"
+            )
+        mark = float(times[is_marked.argmax()] - zero)
+        return cls(path, task, policy, set_points.later(-zero), mark)
+
+    def expected(self, known: Sequence[KnownThrow]) -> Motion:
+        """Predict the motion up to the release, from the known throw with the nearest policy."""
+        predicted = _simulated(self.task, self.policy)
+        if not known:
+            return predicted
+        nearest = self.nearest(known)
+        times = predicted.times[predicted.times <= nearest.motion.times[-1]]
+        change = predicted.at(times) - _simulated(self.task, nearest.policy).at(times)
+        return Motion(times, nearest.motion.at(times) + change)
+
+    def first_match(self, recorded: Motion, start: float) -> Match:
+        """Match a throw when none is known. A servo's dead time is taken to be the model's."""
+        servo = self.task.plant.servo
+        if servo is None:
+            return exact_match(recorded, self.expected(()), start)
+        arrival = start + float(np.mean(servo.delay + servo.lag))
+        match = servo_match(recorded, self.set_points, arrival)
+        return match._replace(start=match.start - float(servo.delay.mean()))
+
+    def known(self, motion: Motion) -> KnownThrow:
+        """Keep a throw of this table."""
+        return KnownThrow(self.policy, _mean_motion([motion], self.task))
+
+    def nearest(self, known: Sequence[KnownThrow]) -> KnownThrow:
+        return min(known, key=lambda throw: float(np.linalg.norm(throw.policy - self.policy)))
+
+    def is_of(self, policy: Array) -> bool:
+        return bool((abs(policy - self.policy) < SAME_POLICY * self.task.policy_scale).all())
+
+
+def known_throw(history: History, task: Task) -> KnownThrow:
+    """Average the throws of a history."""
+    if history.sample_time is None:
+        motions = [
+            Motion(history.dt * np.arange(steps), q[:steps])
+            for steps, q in zip(history.steps, history.q)
+        ]
+    else:
+        motions = list(map(Motion, history.sample_time, history.sample_q))
+    return KnownThrow(history.policy, _mean_motion(motions, task))
+
+
+def _mean_motion(motions: Sequence[Motion], task: Task) -> Motion:
+    """Average motions up to the release, or as far as all of them go."""
+    times = _throw_times(task)
+    times = times[times <= min(motion.times[-1] for motion in motions)]
+    return Motion(times, np.mean([motion.at(times) for motion in motions], axis=0))
+
+
+def _throw_times(task: Task) -> Array:
+    return np.linspace(0, task.controller.duration, _POINTS)
+
+
+def _simulated(task: Task, policy: Array) -> Motion:
+    """The model's motion without noise, up to the last whole time step before the release."""
+    physics = task.physics
+    draws = noise_free(physics, np.array([physics.clock.duration]))
+    batch = batch_of(physics, policy[None], draws)
+    steps = batch.steps[0]
+    q = COMPILED(physics, batch, Logging.WITHOUT_TORQUE).log[Q, :steps, :, 0]
+    return _mean_motion([Motion(physics.clock.dt * np.arange(steps), q)], task)

@@ -1,0 +1,191 @@
+"""Finding the throws of a folder's table in a recording, and refusing those of another table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from oche.lab.alignment import Match, Motion, exact_match, rough_matches, servo_match
+from oche.lab.log_start import from_start
+from oche.lab.plausibility import check_motion
+from oche.lab.played_table import KnownThrow, PlayedTable
+from oche.lab.recording import Recording, Stretch
+from oche.lab.samples import Samples, Throw, read_throw, rows_by_throw
+from oche.lab.throw_rows import FEWEST_SAMPLES, GAP_SHARE, TIME_DECIMALS, RowClock, ThrowRows
+from oche.models.errors import OcheError
+from oche.models.tables.reader import Table
+from oche.models.task import Task
+
+# Misfits, as shares of the motion's spread. `benchmarks/recorders.py` measures those of good logs.
+_RESEMBLES = 0.6  # in the rough search; an arm at rest is off by 1 or more
+_FIRST_THROW = 0.12  # against the model, which may lack sag, friction and saturation
+_REPEATS = 0.03  # against an earlier throw of the same policy
+_TORQUE_NOISE = 0.12  # added to either for a torque task, whose motion is noisy
+_OF_CHANGE = 0.4  # share of the predicted change from that throw, which is added too
+_EXACT_COMMANDS = 0.003  # of logged set-points that are the table's own
+_FILTERED_COMMANDS = 0.015  # of those that the robot has smoothed, after a lag is fitted
+
+_CLEARLY_CLOSER = 3.0  # ratio of misfits, from which a throw is taken for an earlier table's
+_EARLIER_THROWS = 12  # the latest, which are tried
+_MARGIN = 0.4  # s of samples on each side of a rough match, which a trailing servo may displace
+_START_DECIMALS = 5  # of a start in s, so that a recording read twice gives the same numbers
+
+
+@dataclass
+class ThrowFinder:
+    """It reads the recordings of one table. Each throw that it finds helps to match the next."""
+
+    played: PlayedTable
+    task: Task
+    known: list[KnownThrow]
+    """The throws that were read before, oldest first."""
+    clock_from_angles: bool
+    """Whether their clock was set by angles alone, and so leaves out the servo's dead time."""
+    _expected: Motion = field(init=False)
+
+    def samples(self, table: Table) -> Samples:
+        recording = Recording.of(table, self.task)
+        self._expected = self.played.expected(self.known)
+        throws = []
+        throw_rows = []
+        for label, rows in rows_by_throw(table).items():
+            found = self._rough_starts(recording, recording.stretches(rows), label)
+            # A miss in the log belongs to the last throw that began above it.
+            firsts = [stretch.rows[abs(stretch.times - start).argmin()] for stretch, start in found]
+            own_rows = np.split(rows, np.searchsorted(rows, firsts[1:]))
+            for (stretch, start), own in zip(found, own_rows):
+                name = label if "throw" in table and len(found) == 1 else _named_by(start)
+                throw_rows.append(ThrowRows(recording.table, recording.angles, name, own))
+                throws.append(self._throw(recording, throw_rows[-1], stretch, start))
+        return Samples(recording.table, throws, throw_rows)
+
+    def _rough_starts(
+        self, recording: Recording, stretches: Sequence[Stretch], label: str
+    ) -> list[tuple[Stretch, float]]:
+        matches = [
+            (stretch, match)
+            for stretch in stretches
+            if len(stretch.rows) >= FEWEST_SAMPLES
+            for match in rough_matches(stretch.in_order().motion, self._expected)
+        ]
+        found = [(stretch, match.start) for stretch, match in matches if match.misfit < _RESEMBLES]
+        if not found:
+            raise self._no_throw(recording.table, label, matches)
+        return found
+
+    def _throw(self, recording: Recording, rows: ThrowRows, whole: Stretch, rough: float) -> Throw:
+        end = rough + self.played.set_points.times[-1]
+        stretch = whole.between(rough - _MARGIN, end + _MARGIN).cleaned()
+        if self.known:
+            match = exact_match(stretch.motion, self._expected, rough)
+        else:
+            match = self.played.first_match(stretch.motion, rough)
+
+        commands = recording.commands_at(stretch)
+        by_commands = None if commands is None else self._start_of(commands, match.start, rows)
+        self.clock_from_angles |= by_commands is None and not self.known
+        start = match.start if by_commands is None or self.clock_from_angles else by_commands
+        start = round(start, _START_DECIMALS)
+
+        throw = self._cut(rows, stretch, start)
+        check_motion(Samples(rows.table, [throw], [rows]), self.task)
+        motion = stretch.motion.later(-start)
+        self._check_table(rows, motion, match.misfit)
+        if not any(self.played.is_of(known.policy) for known in self.known):
+            self.known.append(self.played.known(motion))
+            self._expected = self.played.expected(self.known)
+        return throw
+
+    def _start_of(self, commands: Motion, rough: float, rows: ThrowRows) -> float | None:
+        """The start by the logged set-points, or None if the robot has filtered them."""
+        set_points = self.played.set_points
+        exact = exact_match(commands, set_points, rough)
+        if exact.misfit < _EXACT_COMMANDS:
+            return exact.start
+        filtered = servo_match(commands, set_points, exact.start)
+        if filtered.misfit < _FILTERED_COMMANDS:
+            return None
+        raise self._other_table(
+            rows,
+            f"its set-points differ from the table's by {filtered.misfit:.1%} of the motion",
+            "If the robot alters the set-points that it logs, delete their columns",
+        )
+
+    def _cut(self, rows: ThrowRows, stretch: Stretch, start: float) -> Throw:
+        """Take the samples of the table's length, on the spline's clock, and check them."""
+        stretch = stretch._replace(times=stretch.times - start)
+        departure = self.played.mark + self.task.arm.gripper_delay
+        if stretch.times[0] > GAP_SHARE * self.task.controller.duration:
+            problem = (
+                f"{rows.name} had started {1000 * stretch.times[0]:.3g} ms before this row; begin "
+                "the recording before the throw, or cut this throw off"
+            )
+            raise rows.table.error(f"q_{self.task.joint_names[0]}", stretch.rows[0], problem)
+        if stretch.times[-1] < departure:
+            problem = (
+                f"the samples of {rows.name} end {1000 * (departure - stretch.times[-1]):.3g} ms "
+                "before the dart leaves; record through the braking, or cut this throw off"
+            )
+            raise rows.table.error(f"q_{self.task.joint_names[0]}", stretch.rows[-1], problem)
+
+        first = max(np.searchsorted(stretch.times, 0, "right") - 1, 0)
+        last = np.searchsorted(stretch.times, max(self.played.set_points.times[-1], departure))
+        stretch = stretch.select(slice(first, last + 1))
+        origin = stretch.times[0]
+        times = (stretch.times - origin).round(TIME_DECIMALS)
+        clock = RowClock(stretch.rows, times, self.played.mark - origin)
+        for column, angles in zip(rows.numbers.values(), stretch.q.T):
+            column[stretch.rows] = angles  # a joint with rows of its own has been interpolated
+        throw = read_throw(rows, clock, {"q": list(rows.numbers)}, self.task)
+        return from_start(throw, self.task, -origin)
+
+    def _check_table(self, rows: ThrowRows, motion: Motion, misfit: float) -> None:
+        """Refuse a motion that is more like an earlier table's, or too unlike this table's."""
+        others = [known for known in self.known if not self.played.is_of(known.policy)]
+        for earlier in others[-_EARLIER_THROWS:]:
+            if _CLEARLY_CLOSER * exact_match(motion, earlier.motion, 0.0).misfit < misfit:
+                raise self._other_table(rows, "it repeats the motion of an earlier round's table")
+
+        allowed = _FIRST_THROW
+        if self.known:
+            nearest = self.played.nearest(self.known).motion
+            allowed = _REPEATS + _OF_CHANGE * exact_match(nearest, self._expected, 0.0).misfit
+        if not self.task.controller.takes_positions:
+            allowed += _TORQUE_NOISE
+        if misfit > allowed:
+            raise self._other_table(
+                rows,
+                f"it differs from the motion that is expected by {misfit:.0%}",
+                "If the robot cannot follow the table, log its set-points as qset_JOINT",
+            )
+
+    def _other_table(self, rows: ThrowRows, evidence: str, remedy: str = "") -> OcheError:
+        return OcheError(
+            f"{rows.table.source}: {rows.name} is of another table than {self.played.path}: "
+            f"{evidence}. Give each recording with the folder whose table was played. {remedy}".strip()
+        )
+
+    def _no_throw(
+        self, table: Table, label: str, matches: Sequence[tuple[Stretch, Match]]
+    ) -> OcheError:
+        """Name the joint that is furthest off where the recording is most like the throw."""
+        subject = f"{table.source}: {label}" if "throw" in table else table.source
+        message = f"{subject} holds no throw of {self.played.path}"
+        if not matches:
+            return OcheError(
+                f"{message}: its samples are too few, or cover too short a time. Record each throw "
+                "from its start through its braking"
+            )
+        stretch, match = min(matches, key=lambda pair: pair[1].misfit)
+        recorded = stretch.in_order().motion.at(self._expected.times + match.start)
+        errors = np.sqrt(np.nanmean((recorded - self._expected.q) ** 2, axis=0))
+        heading = table.heading(f"q_{self.task.joint_names[errors.argmax()]}")
+        return OcheError(
+            f"{message}: where it comes nearest, {heading!r} is {errors.max():.2g} rad off. It may "
+            "be a recording of another table. If not, check the joints' order, zeros and signs, "
+            f"and name a column in degrees '{heading} (deg)'"
+        )
+
+
+def _named_by(start: float) -> str:
+    return f"the throw at {max(start, 0):.1f} s"
