@@ -7,7 +7,7 @@ from helpers import SENSORS, SILENT
 from robot_log import table_of
 
 import oche
-from oche.lab.samples import read_samples
+from oche.lab.samples import read_log, read_samples
 
 pytestmark = pytest.mark.filterwarnings("error::oche.OcheWarning")
 
@@ -89,7 +89,8 @@ def test_good_logs_keep_every_row(decimals, noise, scale):
     task = oche.Task(noise=noise)
     history = oche.throw(task, scale * task.initial_policy, 5, seed=decimals, engine="compiled")
     table = table_of(history, task)
-    samples = read_samples(table.round(dict.fromkeys(table.filter(like="_"), decimals)), task)
+    rounded = table.round(dict.fromkeys(table.filter(like="_"), decimals))
+    samples = read_samples(read_log(rounded, task), task)
     assert len(samples.table) == len(table)
 
 

@@ -9,7 +9,9 @@ from helpers import SENSORS, answer, refusal
 from robot_log import table_of, with_idle_rows
 
 import oche
-from oche.lab.logs import histories_from_table
+from oche.lab.logs import checked_samples, histories_of, policy_groups
+from oche.lab.misses import misses_in_log
+from oche.lab.samples import read_log
 
 pytestmark = pytest.mark.filterwarnings("error::oche.OcheWarning")
 from_table = oche.History.from_table
@@ -33,6 +35,12 @@ def few(task):
 @pytest.fixture
 def table(few, task):
     return table_of(few, task)
+
+
+def histories_from_table(table, task):
+    samples = checked_samples(read_log(table, task), task)
+    misses = misses_in_log(samples.table, samples.rows, task, all_seen=True)
+    return histories_of(samples, task, policy_groups(samples, task), misses)
 
 
 def assert_same(found, expected, tolerance=1e-7, but=()):

@@ -16,7 +16,7 @@ _Logs = Annotated[
     list[Path] | None,
     Argument(
         metavar="LOG",
-        help="CSV files, histories or earlier calibrations. "
+        help="CSV logs or recordings, histories or earlier calibrations. "
         "Without any, the first throw is written.",
     ),
 ]
@@ -33,6 +33,13 @@ _Target = Annotated[
         metavar="X,Y,Z", help="Throw next at a target with this centre, in m. Needs no new log."
     ),
 ]
+_Landings = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="A CSV file with the miss of each throw, in the order of the logs, if they lack it.",
+    ),
+]
 
 
 def calibrate(
@@ -40,6 +47,7 @@ def calibrate(
     logs: _Logs = None,
     config: _RoughModel = None,
     preset: options.Preset = None,
+    landings: _Landings = None,
     target: _Target = None,
     seed: options.Seed = 0,
     as_json: options.Json = False,
@@ -49,7 +57,9 @@ def calibrate(
 
     centre = None if target is None else _point(target)
     model = options.chosen_task(config, preset)
-    result = calibration.calibrate(logs or [], out=out, model=model, target=centre, seed=seed)
+    result = calibration.calibrate(
+        logs or [], out=out, model=model, target=centre, landings=landings, seed=seed
+    )
     values = {**result.record(), "out": out}
     next_throw = out / calibration.NEXT_THROW
     report(as_json, values, *result.lines(), f"Wrote {out}; throw {next_throw}")

@@ -37,7 +37,7 @@ class Motion(NamedTuple):
     """The angles (S, J)."""
 
     def at(self, times: Array) -> Array:
-        """Interpolate the angles. The arm rests before the first sample, and is NaN after the last."""
+        """Interpolate the angles. They rest before the first sample, and are NaN after the last."""
         return np.column_stack(
             [np.interp(times, self.times, angle, right=np.nan) for angle in self.q.T]
         )

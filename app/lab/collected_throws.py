@@ -12,7 +12,7 @@ from oche.fitted_arm.observed import SAMPLE_KEYS, observed
 from oche.fitted_arm.variants import task_with_settings
 from oche.lab.earlier_rounds import Round
 from oche.lab.follow_through import stacked
-from oche.lab.logs import histories_from_table
+from oche.lab.new_logs import LogReader
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn
 from oche.models.records.history import SAME_POLICY, History
@@ -22,9 +22,10 @@ from oche.training.sources import open_log
 
 _SAME_AIM = 1e-6  # m
 _SAME_CONTROLLER = 1e-3  # relative difference in a gain or a duration that counts as rounding
-_COMPARED_SAMPLES = 5  # with the miss, these tell a log's throws apart
+_COMPARED_SHARE = 0.4  # of a throw's duration; those samples and the miss tell throws apart
 _KEYS_BY_THROW = "steps", "release_time", "q", "miss", *SAMPLE_KEYS, "planned_mark"
-_SHARED_KEYS = "dt", "policy", "gain", "release_mean"  # all throws of a history share these
+# All throws of a history share these.
+_SHARED_KEYS = "dt", "policy", "gain", "release_mean", "clock_from_angles"
 
 
 class AimedThrows(NamedTuple):
@@ -67,13 +68,16 @@ def collect_throws(
             _check_history(history, log, model)
             batches.append(AimedThrows(history, aim))
 
-    for file in files:
-        for history in _histories_in(file, task_of_files):
+    stored = [batch.history for batch in batches]
+    reader = LogReader(task_of_files, rounds[-1] if rounds else None, stored)
+    for file, histories in zip(files, _histories_in(files, reader, landings)):
+        for history in histories:
             is_unplanned = history.release_mark is not None and history.planned_mark is None
             if planned_mark is not None and is_unplanned:
                 history = replace(history, planned_mark=np.full(len(history.steps), planned_mark))
             batches.append(AimedThrows(history, task_of_files.target.aim))
             warnings += [f"{file}: {text}" for text in objective_warnings(history, "calibrate")]
+    _check_clocks([batch.history for batch in batches])
     return merged(batches, model), warnings
 
 
@@ -86,7 +90,7 @@ def merged(batches: Sequence[AimedThrows], model: Task) -> list[AimedThrows]:
     seen: set[bytes] = set()
     groups: list[_Group] = []
     for batch in batches:
-        new_throws = _unseen_throws(batch.history, seen)
+        new_throws = _unseen_throws(batch.history, model, seen)
         if not new_throws:
             continue
         group = _Group(batch, [])
@@ -107,12 +111,29 @@ def same_aim(one: Array, other: Array) -> bool:
     return bool(np.linalg.norm(one - other) < _SAME_AIM)
 
 
-def _histories_in(file: Path, task: Task) -> list[History]:
-    log = open_log(file)
-    if not isinstance(log, History):
-        return histories_from_table(log, task)
-    _check_history(log, file, task)
-    return [log]
+def _histories_in(
+    files: Sequence[Path], reader: LogReader, landings: Path | None
+) -> list[list[History]]:
+    """Read the histories of each file. The landings are those of the tables among them."""
+    logs = [open_log(file) for file in files]
+    for file, log in zip(files, logs):
+        if isinstance(log, History):
+            _check_history(log, file, reader.task)
+            reader.earlier.append(log)
+    for log in logs:
+        if isinstance(log, Path):
+            reader.read(log)
+    of_tables = iter(reader.histories(landings))
+    return [[log] if isinstance(log, History) else next(of_tables) for log in logs]
+
+
+def _check_clocks(histories: Sequence[History]) -> None:
+    if len({bool(history.clock_from_angles) for history in histories}) > 1:
+        raise OcheError(
+            "some of these throws were timed by their angles alone, and others by their commands, "
+            "so their clocks differ by the servo's dead time; give one folder, and the other "
+            "throws as CSV logs of its table"
+        )
 
 
 def _check_history(history: History, file: Path, model: Task) -> None:
@@ -134,14 +155,15 @@ def _check_history(history: History, file: Path, model: Task) -> None:
         raise OcheError(f"{file}: {error}") from None
 
 
-def _unseen_throws(history: History, seen: set[bytes]) -> list[tuple[History, int]]:
+def _unseen_throws(history: History, model: Task, seen: set[bytes]) -> list[tuple[History, int]]:
     """List the throws whose angles and miss are not in `seen`, and add them to it."""
     unseen = []
     for index, steps in enumerate(history.steps):
         # A log that is given again may be read with another delay, and so cut at another step.
         fingerprint = history.q[index, : steps + 1].tobytes()
         if history.sample_q is not None:
-            fingerprint = history.sample_q[index, :_COMPARED_SAMPLES].tobytes()
+            is_early = history.sample_time[index] < _COMPARED_SHARE * model.controller.duration
+            fingerprint = history.sample_q[index, is_early].tobytes()
         if history.miss is not None:
             fingerprint += history.miss[index].tobytes()
         if fingerprint not in seen:

@@ -11,7 +11,15 @@ from oche.lab.log_start import from_starts, start_time
 from oche.lab.logged_policy import Command, PolicyGroup, commands, is_unsaturated, policies
 from oche.lab.misses import Misses, misses_in_log
 from oche.lab.plausibility import check_misses, check_motion
-from oche.lab.samples import Samples, Throw, read_log, read_samples
+from oche.lab.samples import (
+    Samples,
+    Throw,
+    check_joints,
+    has_commands,
+    labelled_throws,
+    read_log,
+    read_samples,
+)
 from oche.lab.series import Series
 from oche.models.arrays import Array, squared_norm
 from oche.models.errors import OcheError, warn
@@ -48,8 +56,16 @@ def history_from_table(source: Any, task: Task) -> History:
         raise OcheError(
             f"task must be an oche.Task, such as oche.Task.load(path), not {type(task).__name__}"
         )
-    samples = checked_samples(read_log(source, task), task)
-    misses = misses_in_log(samples.table, samples.rows, task, all_seen=True)
+    table = read_log(source, task)
+    check_joints(table, task)
+    if not has_commands(table, task):
+        torques = "" if task.controller.takes_positions else "torques as u_JOINT, or "
+        raise OcheError(
+            f"{table.source} lacks the commands: {torques}set-points as qset_JOINT. Only "
+            "`oche calibrate` can take them from the table that was played"
+        )
+    misses = misses_in_log(table, labelled_throws(table), task, all_seen=True)
+    samples = checked_samples(table, task)
     groups = policy_groups(samples, task)
     if len(groups) > 1:
         raise _several_policies(samples, task, groups)
@@ -77,7 +93,7 @@ def policy_groups(samples: Samples, task: Task) -> list[PolicyGroup]:
 def histories_of(
     samples: Samples, task: Task, groups: list[PolicyGroup], misses: Misses | None
 ) -> list[History]:
-    """Make a history for each policy, and one without misses for its landings that were not seen."""
+    """Make a history for each policy, and another without misses for its unseen landings."""
     throws = samples.throws
     motions = [_resampled(throw, task.controller.dt) for throw in throws]
     longer_task = _with_steps_until(task, max(motion.times[-1] for motion in motions))

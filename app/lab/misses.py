@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oche.lab import lost_values
 from oche.lab.throw_rows import ThrowRows
@@ -30,10 +31,10 @@ class Misses(NamedTuple):
     rows: Integers
 
     @property
-    def seen(self) -> Array:
+    def seen(self) -> NDArray[np.bool_]:
         return np.asarray(~np.isnan(self.values).any(axis=1))
 
-    def select(self, which: Array | slice) -> "Misses":
+    def select(self, which: Integers | slice) -> "Misses":
         return self._replace(values=self.values[which], rows=self.rows[which])
 
 

@@ -1,6 +1,5 @@
 """Reading the tables that are given to `calibrate`: logs, recordings, and the file of landings."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -23,8 +22,8 @@ from oche.simulation.throws import check_log_size
 class _Log(NamedTuple):
     samples: Samples
     groups: list[PolicyGroup]
-    planned_mark: float | None
-    """The table's mark, if the log has taken it for its own."""
+    is_recording: bool
+    """Whether it has taken its policy and its mark from the table that was played."""
 
 
 @dataclass
@@ -36,24 +35,28 @@ class LogReader:
     """The folder whose table was played."""
     earlier: list[History]
     """The throws so far, oldest first."""
-    clock_from_angles: bool
-    """Whether their clock was set by angles alone. All later logs must then be read so too."""
     _logs: list[_Log] = field(default_factory=list)
     _finder: ThrowFinder | None = None
+
+    @property
+    def _clock_from_angles(self) -> bool:
+        """Whether angles alone set the clock of the first throw. All logs must then be read so."""
+        if self._finder:
+            return self._finder.clock_from_angles
+        return any(history.clock_from_angles for history in self.earlier)
 
     def read(self, path: Path) -> None:
         table = read_log(path, self.task)
         check_joints(table, self.task)
-        if has_commands(table, self.task) and not self.clock_from_angles:
+        if has_commands(table, self.task) and not self._clock_from_angles:
             samples = checked_samples(table, self.task)
-            self._logs.append(_Log(samples, policy_groups(samples, self.task), None))
+            self._logs.append(_Log(samples, policy_groups(samples, self.task), is_recording=False))
             return
         finder = self._finder = self._finder or self._new_finder(path)
         samples = finder.samples(table)
         check_log_size(self.task, len(samples.throws))
-        self.clock_from_angles = finder.clock_from_angles
         group = PolicyGroup(finder.played.policy, list(range(len(samples.throws))))
-        self._logs.append(_Log(samples, [group], finder.played.mark))
+        self._logs.append(_Log(samples, [group], is_recording=True))
 
     def histories(self, landings: Path | None) -> list[list[History]]:
         """The histories of each log: one for each policy, and another for its unseen landings."""
@@ -62,8 +65,10 @@ class LogReader:
 
     def _histories(self, log: _Log, misses: Misses | None) -> list[History]:
         histories = histories_of(log.samples, self.task, log.groups, misses)
-        if log.planned_mark is None:
+        if not log.is_recording:
             return histories
+        if self._clock_from_angles:
+            histories = [replace(history, clock_from_angles=1) for history in histories]
         return [replace(history, planned_mark=history.release_mark) for history in histories]
 
     def _new_finder(self, path: Path) -> ThrowFinder:
@@ -76,7 +81,7 @@ class LogReader:
                 f"`oche calibrate FOLDER {path.name}`, or log the set-points as qset_JOINT"
             )
         played = PlayedTable.read(self.last_round.folder, self.last_round.corrected)
-        return ThrowFinder(played, self.task, self._known_throws(), self.clock_from_angles)
+        return ThrowFinder(played, self.task, self._known_throws(), self._clock_from_angles)
 
     def _known_throws(self) -> list[KnownThrow]:
         histories = list(self.earlier)

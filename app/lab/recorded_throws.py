@@ -10,7 +10,7 @@ from oche.lab.log_start import from_start
 from oche.lab.plausibility import check_motion
 from oche.lab.played_table import KnownThrow, PlayedTable
 from oche.lab.recording import Recording, Stretch
-from oche.lab.samples import Samples, Throw, read_throw, rows_by_throw
+from oche.lab.samples import Samples, Throw, labelled_throws, read_throw
 from oche.lab.throw_rows import FEWEST_SAMPLES, GAP_SHARE, TIME_DECIMALS, RowClock, ThrowRows
 from oche.models.errors import OcheError
 from oche.models.tables.reader import Table
@@ -48,14 +48,16 @@ class ThrowFinder:
         self._expected = self.played.expected(self.known)
         throws = []
         throw_rows = []
-        for label, rows in rows_by_throw(table).items():
+        for labelled in labelled_throws(table):
+            label = labelled.name
+            rows = labelled.rows
             found = self._rough_starts(recording, recording.stretches(rows), label)
             # A miss in the log belongs to the last throw that began above it.
             firsts = [stretch.rows[abs(stretch.times - start).argmin()] for stretch, start in found]
             own_rows = np.split(rows, np.searchsorted(rows, firsts[1:]))
             for (stretch, start), own in zip(found, own_rows):
                 name = label if "throw" in table and len(found) == 1 else _named_by(start)
-                throw_rows.append(ThrowRows(recording.table, recording.angles, name, own))
+                throw_rows.append(ThrowRows(recording.table, name, own, recording.angles))
                 throws.append(self._throw(recording, throw_rows[-1], stretch, start))
         return Samples(recording.table, throws, throw_rows)
 
@@ -160,10 +162,11 @@ class ThrowFinder:
             )
 
     def _other_table(self, rows: ThrowRows, evidence: str, remedy: str = "") -> OcheError:
-        return OcheError(
+        message = (
             f"{rows.table.source}: {rows.name} is of another table than {self.played.path}: "
-            f"{evidence}. Give each recording with the folder whose table was played. {remedy}".strip()
+            f"{evidence}. Give each recording with the folder whose table was played"
         )
+        return OcheError(f"{message}. {remedy}" if remedy else message)
 
     def _no_throw(
         self, table: Table, label: str, matches: Sequence[tuple[Stretch, Match]]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from oche.lab import lost_values, stamps
 from oche.lab.alignment import Motion
@@ -24,7 +25,7 @@ class Stretch(NamedTuple):
     times: Array
     q: Array
 
-    def select(self, which: Array | Integers | slice) -> "Stretch":
+    def select(self, which: NDArray[np.bool_] | Integers | slice) -> "Stretch":
         return Stretch(self.rows[which], self.times[which], self.q[which])
 
     def between(self, start: float, end: float) -> "Stretch":
@@ -60,7 +61,7 @@ class Recording:
         table, angles = angles_in(table, task)
         for column, values in angles.items():
             lost_values.check_magnitudes(table, column, values)
-        has_angle = ~np.isnan(list(angles.values())).all(axis=0)
+        has_angle = np.asarray(~np.isnan(list(angles.values())).all(axis=0))
         if not has_angle.any():
             raise table.error(next(iter(angles)), 0, "a number is missing")
         pause = _LONGEST_PAUSE * task.controller.duration
@@ -69,7 +70,7 @@ class Recording:
     def stretches(self, rows: Integers) -> list[Stretch]:
         """Split the samples in these rows where the clock restarts or pauses."""
         q = np.column_stack([values[rows] for values in self.angles.values()])
-        samples = Stretch(rows, self.times[rows], q).select(~np.isnan(q).all(axis=1))
+        samples = Stretch(rows, self.times[rows], q).select(np.flatnonzero(~np.isnan(q).all(1)))
         parts = stamps.stretches(samples.times, self.longest_pause)
         return [whole for part in parts if (whole := _with_all_joints(samples.select(part)))]
 
@@ -78,13 +79,13 @@ class Recording:
         if self.commands is None:
             return None
         logged = samples._replace(q=self.commands[samples.rows])
-        logged = logged.select(~np.isnan(logged.q).any(axis=1))
+        logged = logged.select(np.flatnonzero(~np.isnan(logged.q).any(axis=1)))
         if not len(logged.rows) or not np.ptp(logged.q, axis=0).any():
             return None
         return logged.select(stamps.is_new(logged.times, logged.q)).motion
 
 
-def _times(table: Table, has_angle: Array) -> Array:
+def _times(table: Table, has_angle: NDArray[np.bool_]) -> Array:
     """Read the best clock. Unless its heading states a unit, the samples' spacing shows it."""
     column = "time"
     if STAMP in table:
@@ -113,7 +114,7 @@ def _with_all_joints(samples: Stretch) -> Stretch | None:
     is_known = ~np.isnan(samples.q)
     if not is_known.any(axis=0).all():
         return None
-    is_complete = is_known.all(axis=1)
+    is_complete = np.asarray(is_known.all(axis=1))
     if is_complete.sum() > _COMPLETE_ROWS * is_known.sum(axis=0).max():
         return samples if is_complete.all() else samples.select(is_complete)
     first = samples.select(is_known[:, 0])

@@ -3,7 +3,7 @@
 A channel is one quantity that is logged for every joint, in the columns CHANNEL_JOINT.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from oche.lab.misses import miss_units
 from oche.lab.recorders import Recorders, has_slot
 from oche.lab.series import Series
 from oche.lab.throw_rows import RowClock, ThrowRows
-from oche.models.arrays import Integers
 from oche.models.errors import OcheError
 from oche.models.tables import cells
 from oche.models.tables.reader import Table, read_table
@@ -97,7 +96,7 @@ def read_samples(table: Table, task: Task) -> Samples:
         lost_values.check_magnitudes(table, column, numbers[column])
     is_release = _release_marks(table)
 
-    by_throw = [ThrowRows(table, numbers, *named) for named in rows_by_throw(table).items()]
+    by_throw = [replace(rows, numbers=numbers) for rows in labelled_throws(table)]
     throws = [
         read_throw(rows, rows.clock(sample_columns, is_release), channels, task)
         for rows in by_throw
@@ -153,16 +152,8 @@ def _present_channels(table: Table, task: Task) -> set[str]:
 
 def _used_channels(table: Table, task: Task) -> list[str]:
     """Choose the channels to read. If one joint has a channel, all joints are asked for it."""
-    check_joints(table, task)
-    takes_positions = task.controller.takes_positions
-    if not has_commands(table, task):
-        torques = "" if takes_positions else "torques as u_JOINT, or "
-        raise OcheError(
-            f"{table.source} lacks the commands: {torques}set-points as qset_JOINT. Only "
-            "`oche calibrate` can take them from the table that was played"
-        )
     present = _present_channels(table, task)
-    if takes_positions:
+    if task.controller.takes_positions:
         return ["q", "qset", "qd"] if "qd" in present else ["q", "qset"]
     # Set-points show the policy best, but the noise is best measured as `tau` less a logged `u`.
     has_both_torques = present.issuperset({"u", "tau"})
@@ -172,10 +163,10 @@ def _used_channels(table: Table, task: Task) -> list[str]:
     return ["q", command, *optional]
 
 
-def rows_by_throw(table: Table) -> dict[str, Integers]:
+def labelled_throws(table: Table) -> list[ThrowRows]:
     """Group the rows by label. A row without one continues the throw above it."""
     if "throw" not in table:
-        return {"the throw": np.arange(len(table))}
+        return [ThrowRows(table, "the throw", np.arange(len(table)))]
     rows: dict[str, list[int]] = {}
     label = None
     for row, cell in enumerate(table.texts("throw")):
@@ -184,7 +175,7 @@ def rows_by_throw(table: Table) -> dict[str, Integers]:
         if label is None:
             raise table.error("throw", row, "the first throw has no label")
         rows.setdefault(f"throw {label!r}", []).append(row)
-    return {name: np.array(indices) for name, indices in rows.items()}
+    return [ThrowRows(table, name, np.array(indices)) for name, indices in rows.items()]
 
 
 def _release_marks(table: Table) -> NDArray[np.bool_] | None:

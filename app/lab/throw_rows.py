@@ -1,7 +1,7 @@
 """Reading the rows of one throw in a log: its miss, its clock, its duration and its series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -52,10 +52,10 @@ class RowClock(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class ThrowRows:
     table: Table
-    numbers: dict[str, Array]
-    """The table's whole columns, with NaN for an empty cell."""
     name: str
     rows: Integers
+    numbers: dict[str, Array] = field(default_factory=dict)
+    """The table's whole columns of samples, with NaN for an empty cell."""
 
     def miss_row(self, column: str, misses: Array) -> int:
         """Find the row of a whole column that holds the miss. Several may, if they agree."""

@@ -119,7 +119,7 @@ class _Collected:
         for name, (position, unit) in self.places.items():
             content: Any = self.texts.get(name)
             if content is None:
-                content = NumberCells(np.concatenate(self.numbers.pop(name) or [[]]))
+                content = NumberCells(np.concatenate(self.numbers.pop(name) or [np.empty(0)]))
             columns[name] = Column(self.header[position], unit, content)
         others = other_headings(self.header, self.places)
         return Grid(columns, others, self.line_numbers, self.labels, self.separator)
