@@ -3,7 +3,6 @@
 Shapes use S samples and J joints.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +24,10 @@ _SHIFT_STEPS = 6  # of Gauss–Newton; each gains about a digit
 
 _SERVO_STEP = 0.004  # s
 _LAGS = 0.001, 0.5  # s, the range that is fitted
-_DAMPINGS = 0.3, 2.0  # more damping would hardly change the motion, but would move its start
+_DAMPINGS = 0.3, 1.0  # more would hardly change the motion, but would put its start too late
 _FIRST_LAG = 0.05  # s
-_MOST_SERVO_TRIALS = 30
+_FIRST_WINDOW = 0.7  # share of the table
+_MOST_SERVO_TRIALS = 20
 
 
 class Motion(NamedTuple):
@@ -83,7 +83,7 @@ def rough_matches(recorded: Motion, expected: Motion) -> list[Match]:
 
 def exact_match(recorded: Motion, expected: Motion, start: float) -> Match:
     """Refine a start by least squares. Each joint may be off by a constant, as when it sags."""
-    times = _compared_times(expected)
+    times = _compared_times(0, expected.times[-1])
     wanted = expected.at(times)
     speeds = np.gradient(wanted, times, axis=0)
     for _ in range(_SHIFT_STEPS):
@@ -96,33 +96,44 @@ def exact_match(recorded: Motion, expected: Motion, start: float) -> Match:
     return Match(start, _misfit(residuals, expected))
 
 
-def servo_match(recorded: Motion, set_points: Motion, start: float) -> Match:
-    """Fit a start together with the lag and damping of a servo that has no dead time."""
-    times = _compared_times(set_points)
-    grid = np.arange(set_points.times[0], set_points.times[-1], _SERVO_STEP)
-    travel = set_points.at(grid) - set_points.q[0]
-    ones = np.ones(travel.shape[1])
-    no_lag = Servo(delay=0 * ones, lag=ones, damping=ones)
+def servo_match(recorded: Motion, set_points: Motion, arrival: float) -> Match:
+    """Fit a start together with the lag and damping of a servo that has no dead time.
 
-    def residuals(values: Array) -> Array:
-        arrival, lag, damping = values
-        servo = replace(no_lag, lag=lag * ones, damping=damping * ones)
+    The `arrival` is the start plus the lag. It is far better determined than either.
+    """
+    end = set_points.times[-1]
+    grid = np.arange(set_points.times[0], end + _SERVO_STEP, _SERVO_STEP)
+    travel = set_points.at(np.minimum(grid, end)) - set_points.q[0]
+    ones = np.ones(travel.shape[1])
+
+    def residuals(values: Array, times: Array, angles: Array) -> Array:
+        delay, lag, damping = values
+        servo = Servo(0 * ones, lag * ones, damping * ones)
         followed = Motion(grid, response(servo, travel[..., None], _SERVO_STEP)[..., 0])
-        # The start plus the lag is well determined, so that sum is fitted in place of the start.
-        differences = recorded.at(times + start + arrival - lag) - followed.at(times)
-        return _centred_blocks(differences).ravel()
+        table_times = np.minimum(times - (arrival + delay - lag), end)
+        return _centred_blocks(angles - followed.at(table_times)).ravel()
 
     lower, upper = zip((-np.inf, np.inf), _LAGS, _DAMPINGS)
-    first = 0.0, _FIRST_LAG, 1.0
-    fit = least_squares(
-        residuals, first, bounds=(lower, upper), x_scale="jac", max_nfev=_MOST_SERVO_TRIALS
-    )
-    arrival, lag, _ = fit.x
-    return Match(float(start + arrival - lag), _misfit(fit.fun.reshape(_BLOCKS, -1), set_points))
+    values = np.array([0.0, _FIRST_LAG, np.mean(_DAMPINGS)])
+    start = arrival
+    # The first fit shows which part of the recording the table covers, and the second takes it all.
+    for length in (_FIRST_WINDOW * end, end):
+        times = _compared_times(start, min(start + length, recorded.times[-1]))
+        fit = least_squares(
+            residuals,
+            values,
+            bounds=(lower, upper),
+            x_scale="jac",
+            max_nfev=_MOST_SERVO_TRIALS,
+            args=(times, recorded.at(times)),
+        )
+        values = fit.x
+        start = float(arrival + values[0] - values[1])
+    return Match(start, _misfit(fit.fun, set_points))
 
 
-def _compared_times(motion: Motion) -> Array:
-    return np.linspace(0, motion.times[-1], _BLOCKS * _POINTS_A_BLOCK)
+def _compared_times(start: float, end: float) -> Array:
+    return np.linspace(start, end, _BLOCKS * _POINTS_A_BLOCK)
 
 
 def _centred_blocks(values: Array) -> Array:
