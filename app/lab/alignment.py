@@ -7,11 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d
-from scipy.optimize import least_squares
 
 from oche.models.arrays import Array
-from oche.models.task.parts import Servo
-from oche.simulation.engines.servo import response
 
 _SEARCH_POINTS = 50  # of the expected motion, which are compared at each start of the rough search
 _LEAST_OVERLAP = 0.6  # share of those points that a recording must cover
@@ -19,15 +16,8 @@ _OUTLIER = 3.0  # of the motion's spread; a wild sample counts as no further off
 
 # Differences are averaged in blocks, so that noise and jittered stamps count for little.
 _BLOCKS = 25
-_POINTS_A_BLOCK = 24
+_POINTS_A_BLOCK = 16
 _SHIFT_STEPS = 6  # of Gauss–Newton; each gains about a digit
-
-_SERVO_STEP = 0.004  # s
-_LAGS = 0.001, 0.5  # s, the range that is fitted
-_DAMPINGS = 0.3, 1.0  # more would hardly change the motion, but would put its start too late
-_FIRST_LAG = 0.05  # s
-_FIRST_WINDOW = 0.7  # share of the table
-_MOST_SERVO_TRIALS = 20
 
 
 class Motion(NamedTuple):
@@ -83,60 +73,24 @@ def rough_matches(recorded: Motion, expected: Motion) -> list[Match]:
 
 def exact_match(recorded: Motion, expected: Motion, start: float) -> Match:
     """Refine a start by least squares. Each joint may be off by a constant, as when it sags."""
-    times = _compared_times(0, expected.times[-1])
+    times = compared_times(0, expected.times[-1])
     wanted = expected.at(times)
     speeds = np.gradient(wanted, times, axis=0)
     for _ in range(_SHIFT_STEPS):
         differences = recorded.at(times + start) - wanted
-        residuals = _centred_blocks(differences)
-        jacobian = _centred_blocks(np.where(np.isnan(differences), np.nan, speeds))
+        residuals = centred_blocks(differences)
+        jacobian = centred_blocks(np.where(np.isnan(differences), np.nan, speeds))
         if not jacobian.any():
             return Match(start, np.inf)
         start -= float(np.sum(jacobian * residuals) / np.sum(jacobian**2))
-    return Match(start, _misfit(residuals, expected))
+    return Match(start, misfit_of(residuals, expected))
 
 
-def servo_match(recorded: Motion, set_points: Motion, arrival: float) -> Match:
-    """Fit a start together with the lag and damping of a servo that has no dead time.
-
-    The `arrival` is the start plus the lag. It is far better determined than either.
-    """
-    end = set_points.times[-1]
-    grid = np.arange(set_points.times[0], end + _SERVO_STEP, _SERVO_STEP)
-    travel = set_points.at(np.minimum(grid, end)) - set_points.q[0]
-    ones = np.ones(travel.shape[1])
-
-    def residuals(values: Array, times: Array, angles: Array) -> Array:
-        delay, lag, damping = values
-        servo = Servo(0 * ones, lag * ones, damping * ones)
-        followed = Motion(grid, response(servo, travel[..., None], _SERVO_STEP)[..., 0])
-        table_times = np.minimum(times - (arrival + delay - lag), end)
-        return _centred_blocks(angles - followed.at(table_times)).ravel()
-
-    lower, upper = zip((-np.inf, np.inf), _LAGS, _DAMPINGS)
-    values = np.array([0.0, _FIRST_LAG, np.mean(_DAMPINGS)])
-    start = arrival
-    # The first fit shows which part of the recording the table covers, and the second takes it all.
-    for length in (_FIRST_WINDOW * end, end):
-        times = _compared_times(start, min(start + length, recorded.times[-1]))
-        fit = least_squares(
-            residuals,
-            values,
-            bounds=(lower, upper),
-            x_scale="jac",
-            max_nfev=_MOST_SERVO_TRIALS,
-            args=(times, recorded.at(times)),
-        )
-        values = fit.x
-        start = float(arrival + values[0] - values[1])
-    return Match(start, _misfit(fit.fun, set_points))
-
-
-def _compared_times(start: float, end: float) -> Array:
+def compared_times(start: float, end: float) -> Array:
     return np.linspace(start, end, _BLOCKS * _POINTS_A_BLOCK)
 
 
-def _centred_blocks(values: Array) -> Array:
+def centred_blocks(values: Array) -> Array:
     """Subtract each joint's mean, and average in blocks: (blocks, J). NaN counts as the mean."""
     is_known = ~np.isnan(values)
     mean = np.nansum(values, axis=0) / np.maximum(is_known.sum(axis=0), 1)
@@ -144,5 +98,5 @@ def _centred_blocks(values: Array) -> Array:
     return np.asarray(centred.reshape(_BLOCKS, _POINTS_A_BLOCK, -1).mean(axis=1))
 
 
-def _misfit(residuals: Array, expected: Motion) -> float:
+def misfit_of(residuals: Array, expected: Motion) -> float:
     return float(np.linalg.norm(residuals) / np.sqrt(_BLOCKS) / expected.spread)

@@ -227,6 +227,7 @@ def _conventions(task: Task) -> dict[str, Any]:
     conventions = {key: settings.get(key) for key in _CONVENTIONS}
     conventions["arm.joints"] = task.joint_names
     conventions["number of axes of the miss"] = len(task.target.axes)
+    conventions["smoothing of the set-points (arm.max_jerk)"] = task.physics.clock.smoothing
     return conventions
 
 

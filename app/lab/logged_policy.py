@@ -12,7 +12,7 @@ from oche.models.errors import OcheError, warn
 from oche.models.records.history import SAME_POLICY
 from oche.models.task import Task
 from oche.models.task.clock import RELEASE_RANGE
-from oche.simulation.spline import spline_basis
+from oche.simulation.spline import basis_of
 
 _AT_TORQUE_LIMIT = 1e-4  # a command within this share of the motor's limit is saturated
 _FEWEST_PER_KNOT = 2  # set-points; a joint with fewer different ones hardly moves
@@ -47,7 +47,7 @@ class Command(NamedTuple):
         self, task: Task, times: Array, samples: slice = slice(None)
     ) -> tuple[Array, Array]:
         """A and b of A·knots = b, if these `samples` were taken at `times` (..., samples)."""
-        value, rate = spline_basis(task.controller.knots, task.controller.duration, times)
+        value, rate = basis_of(task.physics, times)
         weights = self.spline_gain * value + self.rate_gain * rate
         return weights[..., 1:], self.values[samples] - self.start * weights[..., 0]
 

@@ -7,18 +7,21 @@ change of policy, so the model's errors nearly cancel.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from oche.lab.alignment import Match, Motion, exact_match, servo_match
+from oche.lab.alignment import Match, Motion, exact_match
+from oche.lab.servo_alignment import Tracking, lone_match, shared_servo
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.records.history import SAME_POLICY, History
 from oche.models.tables.reader import read_table
 from oche.models.task import Task
+from oche.models.task.parts import Servo
+from oche.models.task.physics import Physics
 from oche.simulation.controller import desired
 from oche.simulation.engines.batch import Q
 from oche.simulation.engines.registry import COMPILED, Logging
@@ -29,7 +32,8 @@ from oche.training.run_folder import POLICY, read_policy
 NEXT_THROW = "next_throw.csv"
 
 _POINTS = 400  # at which a motion is kept, up to the release
-_EDITED_TABLE = 0.02  # the misfit between a table and its policy's spline, beyond mere smoothing
+_USUAL_DEAD_TIME = 0.015  # s; too little would leave the fit of the servo no room
+_EDITED_TABLE = 0.02  # the misfit between a table and its policy's spline; coarse rows give less
 
 
 class KnownThrow(NamedTuple):
@@ -62,9 +66,7 @@ class PlayedTable:
         is_marked = table.numbers("release") == 1
 
         policy = read_policy(folder / POLICY, task)
-        spline_times = _throw_times(task)
-        spline = Motion(spline_times, desired(task.physics, policy, spline_times)[0])
-        zero, misfit = exact_match(set_points, spline, 0.0)
+        zero, misfit = exact_match(set_points, _spline(task.physics, policy), 0.0)
         if misfit > _EDITED_TABLE or not is_marked.any():
             raise OcheError(
                 f"{path} is not the table that `calibrate` wrote for {folder / POLICY}; restore "
@@ -73,28 +75,45 @@ class PlayedTable:
         mark = float(times[is_marked.argmax()] - zero)
         return cls(path, task, policy, set_points.later(-zero), mark)
 
-    def expected(self, known: Sequence[KnownThrow]) -> Motion:
-        """Predict the motion up to the release, from the known throw with the nearest policy."""
-        predicted = _simulated(self.task, self.policy)
-        if not known:
-            return predicted
-        nearest = self.nearest(known)
-        times = predicted.times[predicted.times <= nearest.motion.times[-1]]
-        change = predicted.at(times) - _simulated(self.task, nearest.policy).at(times)
-        return Motion(times, nearest.motion.at(times) + change)
+    def expected(self, known: Sequence[KnownThrow], servo: Servo | None = None) -> Motion:
+        """Predict the motion up to the release, from the known throw with the nearest policy.
 
-    def first_match(self, recorded: Motion, start: float) -> Match:
-        """Match a throw when none is known. A servo's dead time is taken to be the model's."""
+        A `servo` replaces the model's.
+        """
+        physics = self.task.physics
+        if servo:
+            physics = replace(physics, plant=replace(physics.plant, servo=servo))
+        if not known:
+            return _simulated(physics, self.policy)
+        nearest = self.nearest(known)
+        if self.is_of(nearest.policy):
+            return nearest.motion
+        new, old = (_simulated(physics, policy) for policy in (self.policy, nearest.policy))
+        times = new.times[new.times <= nearest.motion.times[-1]]
+        return Motion(times, nearest.motion.at(times) + new.at(times) - old.at(times))
+
+    def match(self, recorded: Motion, rough: float, known: Sequence[KnownThrow]) -> Match:
+        """Find a throw's start from its angles, on the clock of the known throws."""
         servo = self.task.plant.servo
-        if servo is None:
-            return exact_match(recorded, self.expected(()), start)
-        arrival = start + float(np.mean(servo.delay + servo.lag))
-        match = servo_match(recorded, self.set_points, arrival)
-        return match._replace(start=match.start - float(servo.delay.mean()))
+        if servo and not known:
+            arrival = rough + float(np.mean(servo.delay + servo.lag))
+            match = lone_match(Tracking(self.set_points, recorded), arrival)
+            dead_time = max(float(servo.delay.mean()), _USUAL_DEAD_TIME)
+            return match._replace(start=match.start - dead_time)
+
+        match = exact_match(recorded, self.expected(known), rough)
+        if servo is None or self.is_of(self.nearest(known).policy):
+            return match
+        # A servo that was fitted to the earlier throws alone may mispredict a large change.
+        policy, motion = self.nearest(known)
+        earlier = Tracking(_spline(self.task.physics, policy), motion)
+        new = Tracking(_spline(self.task.physics, self.policy), recorded.later(-match.start))
+        expected = self.expected(known, shared_servo(earlier, new, servo))
+        return exact_match(recorded, expected, match.start)
 
     def known(self, motion: Motion) -> KnownThrow:
         """Keep a throw of this table."""
-        return KnownThrow(self.policy, _mean_motion([motion], self.task))
+        return KnownThrow(self.policy, _mean_motion([motion], self.task.physics))
 
     def nearest(self, known: Sequence[KnownThrow]) -> KnownThrow:
         return min(known, key=lambda throw: float(np.linalg.norm(throw.policy - self.policy)))
@@ -112,25 +131,29 @@ def known_throw(history: History, task: Task) -> KnownThrow:
         ]
     else:
         motions = list(map(Motion, history.sample_time, history.sample_q))
-    return KnownThrow(history.policy, _mean_motion(motions, task))
+    return KnownThrow(history.policy, _mean_motion(motions, task.physics))
 
 
-def _mean_motion(motions: Sequence[Motion], task: Task) -> Motion:
+def _mean_motion(motions: Sequence[Motion], physics: Physics) -> Motion:
     """Average motions up to the release, or as far as all of them go."""
-    times = _throw_times(task)
+    times = _throw_times(physics)
     times = times[times <= min(motion.times[-1] for motion in motions)]
     return Motion(times, np.mean([motion.at(times) for motion in motions], axis=0))
 
 
-def _throw_times(task: Task) -> Array:
-    return np.linspace(0, task.controller.duration, _POINTS)
+def _throw_times(physics: Physics) -> Array:
+    return np.linspace(0, physics.clock.duration, _POINTS)
 
 
-def _simulated(task: Task, policy: Array) -> Motion:
+def _spline(physics: Physics, policy: Array) -> Motion:
+    times = _throw_times(physics)
+    return Motion(times, desired(physics, policy, times)[0])
+
+
+def _simulated(physics: Physics, policy: Array) -> Motion:
     """The model's motion without noise, up to the last whole time step before the release."""
-    physics = task.physics
     draws = noise_free(physics, np.array([physics.clock.duration]))
     batch = batch_of(physics, policy[None], draws)
     steps = batch.steps[0]
     q = COMPILED(physics, batch, Logging.WITHOUT_TORQUE).log[Q, :steps, :, 0]
-    return _mean_motion([Motion(physics.clock.dt * np.arange(steps), q)], task)
+    return _mean_motion([Motion(physics.clock.dt * np.arange(steps), q)], physics)

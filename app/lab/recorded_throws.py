@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from oche.lab.alignment import Match, Motion, exact_match, rough_matches, servo_match
+from oche.lab.alignment import Match, Motion, exact_match, rough_matches
 from oche.lab.log_start import from_start
 from oche.lab.plausibility import check_motion
 from oche.lab.played_table import KnownThrow, PlayedTable
 from oche.lab.recording import Recording, Stretch
 from oche.lab.samples import Samples, Throw, labelled_throws, read_throw
-from oche.lab.throw_rows import FEWEST_SAMPLES, GAP_SHARE, TIME_DECIMALS, RowClock, ThrowRows
+from oche.lab.servo_alignment import Tracking, lone_match
+from oche.lab.throw_rows import FEWEST_SAMPLES, TIME_DECIMALS, RowClock, ThrowRows
 from oche.models.errors import OcheError
 from oche.models.tables.reader import Table
 from oche.models.task import Task
@@ -27,6 +28,7 @@ _FILTERED_COMMANDS = 0.015  # of those that the robot has smoothed, after a lag 
 
 _CLEARLY_CLOSER = 3.0  # ratio of misfits, from which a throw is taken for an earlier table's
 _EARLIER_THROWS = 12  # the latest, which are tried
+_MISSED_TRAVEL = 0.02  # share of the spread; an arm that has moved no more counts as at rest
 _MARGIN = 0.4  # s of samples on each side of a rough match, which a trailing servo may displace
 _START_DECIMALS = 5  # of a start in s, so that a recording read twice gives the same numbers
 
@@ -78,10 +80,7 @@ class ThrowFinder:
     def _throw(self, recording: Recording, rows: ThrowRows, whole: Stretch, rough: float) -> Throw:
         end = rough + self.played.set_points.times[-1]
         stretch = whole.between(rough - _MARGIN, end + _MARGIN).cleaned()
-        if self.known:
-            match = exact_match(stretch.motion, self._expected, rough)
-        else:
-            match = self.played.first_match(stretch.motion, rough)
+        match = self.played.match(stretch.motion, rough, self.known)
 
         commands = recording.commands_at(stretch)
         by_commands = None if commands is None else self._start_of(commands, match.start, rows)
@@ -104,7 +103,7 @@ class ThrowFinder:
         exact = exact_match(commands, set_points, rough)
         if exact.misfit < _EXACT_COMMANDS:
             return exact.start
-        filtered = servo_match(commands, set_points, exact.start)
+        filtered = lone_match(Tracking(set_points, commands), exact.start)
         if filtered.misfit < _FILTERED_COMMANDS:
             return None
         raise self._other_table(
@@ -117,7 +116,9 @@ class ThrowFinder:
         """Take the samples of the table's length, on the spline's clock, and check them."""
         stretch = stretch._replace(times=stretch.times - start)
         departure = self.played.mark + self.task.arm.gripper_delay
-        if stretch.times[0] > GAP_SHARE * self.task.controller.duration:
+        first_time = np.clip(stretch.times[:1], 0, self._expected.times[-1])
+        missed_travel = np.linalg.norm(self._expected.at(first_time) - self._expected.q[0])
+        if missed_travel > _MISSED_TRAVEL * self._expected.spread:
             problem = (
                 f"{rows.name} had started {1000 * stretch.times[0]:.3g} ms before this row; begin "
                 "the recording before the throw, or cut this throw off"
@@ -130,7 +131,8 @@ class ThrowFinder:
             )
             raise rows.table.error(f"q_{self.task.joint_names[0]}", stretch.rows[-1], problem)
 
-        first = max(np.searchsorted(stretch.times, 0, "right") - 1, 0)
+        stretch = stretch.at_rest_since(0.0)
+        first = np.searchsorted(stretch.times, 0, "right") - 1
         last = np.searchsorted(stretch.times, max(self.played.set_points.times[-1], departure))
         stretch = stretch.select(slice(first, last + 1))
         origin = stretch.times[0]
@@ -151,7 +153,10 @@ class ThrowFinder:
         allowed = _FIRST_THROW
         if self.known:
             nearest = self.played.nearest(self.known).motion
-            allowed = _REPEATS + _OF_CHANGE * exact_match(nearest, self._expected, 0.0).misfit
+            change = Motion(
+                self._expected.times, self._expected.q - nearest.at(self._expected.times)
+            )
+            allowed = _REPEATS + _OF_CHANGE * change.spread / self._expected.spread
         if not self.task.controller.takes_positions:
             allowed += _TORQUE_NOISE
         if misfit > allowed:

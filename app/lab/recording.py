@@ -40,6 +40,14 @@ class Stretch(NamedTuple):
         kept, times = stamps.sample_times(new.times, new.q)
         return new.select(kept)._replace(times=times)
 
+    def at_rest_since(self, start: float) -> "Stretch":
+        """Repeat the first sample at the usual spacing, back to a time at or before `start`."""
+        spacing = np.median(np.diff(self.times))
+        count = max(int(np.ceil((self.times[0] - start) / spacing)), 0)
+        longer = self.select(np.maximum(np.arange(-count, len(self.rows)), 0))
+        longer.times[:count] -= spacing * np.arange(count, 0, -1)
+        return longer
+
     @property
     def motion(self) -> Motion:
         return Motion(self.times, self.q)
