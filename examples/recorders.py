@@ -1,9 +1,12 @@
-"""Write the throws of mujoco_robot.py as a lab's recorder would, and their landings apart.
+"""Write a log of mujoco_robot.py again as a lab's recorder would, and its landings apart.
+
+    python examples/recorders.py LOG.csv RECORDER RECORDING.csv LANDINGS.csv
 
 A recording knows nothing of throws. It begins while the arm waits, goes on through the returns to
-the start, and has the recorder's own headings and clock.
+the start, and has the recorder's own headings and clock. Its columns of torques are only filler.
 """
 
+import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,7 +32,7 @@ def record(logs: list[dict], wait: float = WAIT) -> Recording:
     """Join the logs of single throws, with a wait before each and a return between them."""
     joints = tuple(name.removeprefix("q_") for name in logs[0] if name.startswith("q_"))
     period = np.median(np.diff(logs[0]["time"]))
-    share = np.linspace(0, 1, round(RETURN / period))[:, None]
+    share = np.linspace(0, 1, round(RETURN / period))[1:, None]
     pieces = []
     for log in logs:
         throw = np.column_stack([log[f"{kind}_{j}"] for kind in ("q", "qset") for j in joints])
@@ -44,15 +47,15 @@ def record(logs: list[dict], wait: float = WAIT) -> Recording:
 def plotjuggler(recording: Recording, rng) -> dict:
     """PlotJuggler sorts its columns by name. Each row holds one message, here of two topics."""
     stamps = EPOCH + recording.times + rng.exponential(LATENESS, len(recording.times))
-    stamps = np.maximum.accumulate(stamps) + 1e-6 * (np.arange(len(stamps)) % 10)
+    stamps = np.maximum.accumulate(stamps)  # no message overtakes another
     gripper_stamps = EPOCH + np.arange(0, recording.times[-1], 0.1) + 0.00025
     order = np.argsort(np.r_[stamps, gripper_stamps], kind="stable")
-    of_arm = np.zeros(len(stamps)), np.full(len(gripper_stamps), np.nan)
-    columns = {"/gripper/width": np.r_[of_arm[0] + np.nan, np.full(len(gripper_stamps), 0.065)]}
+    empty = np.full(len(gripper_stamps), np.nan)
+    columns = {"/gripper/width": np.r_[np.full(len(stamps), np.nan), np.full(len(empty), 0.065)]}
     for joint, angles in zip(recording.joints, recording.angles.T):
         speeds = np.gradient(angles, recording.times)
-        for name, values in ("effort", of_arm[0]), ("position", angles), ("velocity", speeds):
-            columns[f"/joint_states/{joint}/{name}"] = np.r_[values, of_arm[1]]
+        for name, values in ("effort", speeds), ("position", angles), ("velocity", speeds):
+            columns[f"/joint_states/{joint}/{name}"] = np.r_[values, empty]
     return {"__time": ("%.6f", np.r_[stamps, gripper_stamps][order])} | {
         name: ("%.9f", columns[name][order]) for name in sorted(columns)
     }
@@ -128,3 +131,27 @@ def write_landings(path: Path, logs: list[dict]) -> None:
     names = [name for name in logs[0] if name.startswith("miss_")]
     misses = [[np.nansum(log[name]) for name in names] for log in logs]
     np.savetxt(path, misses, "%.9g", ",", header=",".join(names), comments="")
+
+
+def read_logs(path: Path) -> list[dict]:
+    table = np.genfromtxt(path, delimiter=",", names=True, deletechars="")
+    throws = [table[table["throw"] == label] for label in np.unique(table["throw"])]
+    return [{name: throw[name] for name in table.dtype.names} for throw in throws]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Turn a log into a recording and its landings.")
+    parser.add_argument("log", type=Path, help="a log of mujoco_robot.py")
+    parser.add_argument("recorder", choices=RECORDERS, help="whose format to write")
+    parser.add_argument("recording", type=Path, help="the CSV file of angles to write")
+    parser.add_argument("landings", type=Path, help="the CSV file of misses to write")
+    arguments = parser.parse_args()
+
+    logs = read_logs(arguments.log)
+    write_recording(arguments.recording, record(logs), arguments.recorder, np.random.default_rng(0))
+    write_landings(arguments.landings, logs)
+    print(f"Wrote {arguments.recording} and {arguments.landings}")
+
+
+if __name__ == "__main__":
+    main()

@@ -26,10 +26,10 @@ class Motion(NamedTuple):
     q: Array
     """The angles (S, J)."""
 
-    def at(self, times: Array) -> Array:
-        """Interpolate the angles. They rest before the first sample, and are NaN after the last."""
+    def at(self, times: Array, before: float | None = None) -> Array:
+        """Interpolate. The angles are NaN after the last sample, and by default rest before."""
         return np.column_stack(
-            [np.interp(times, self.times, angle, right=np.nan) for angle in self.q.T]
+            [np.interp(times, self.times, angle, before, np.nan) for angle in self.q.T]
         )
 
     def later(self, delay: float) -> "Motion":
@@ -58,8 +58,7 @@ def rough_matches(recorded: Motion, expected: Motion) -> list[Match]:
     if count < 1:
         return []
 
-    angles = recorded.at(times)
-    angles[:margin] = np.nan
+    angles = recorded.at(times, before=np.nan)
     squares = np.empty((_SEARCH_POINTS, count), np.float32)
     for point, pose in enumerate(expected.at(offsets)):
         distances = np.linalg.norm(angles[point : point + count] - pose, axis=1)
@@ -77,7 +76,7 @@ def exact_match(recorded: Motion, expected: Motion, start: float) -> Match:
     wanted = expected.at(times)
     speeds = np.gradient(wanted, times, axis=0)
     for _ in range(_SHIFT_STEPS):
-        differences = recorded.at(times + start) - wanted
+        differences = recorded.at(times + start, before=np.nan) - wanted
         residuals = centred_blocks(differences)
         jacobian = centred_blocks(np.where(np.isnan(differences), np.nan, speeds))
         if not jacobian.any():

@@ -19,12 +19,12 @@ from oche.models.task import Task
 
 # Misfits, as shares of the motion's spread. `benchmarks/recorders.py` measures those of good logs.
 _RESEMBLES = 0.6  # in the rough search; an arm at rest is off by 1 or more
-_FIRST_THROW = 0.12  # against the model, which may lack sag, friction and saturation
+_FIRST_THROW = 0.06  # against the model, which may lack sag, friction and saturation
 _REPEATS = 0.03  # against an earlier throw of the same policy
 _TORQUE_NOISE = 0.12  # added to either for a torque task, whose motion is noisy
 _OF_CHANGE = 0.4  # share of the predicted change from that throw, which is added too
 _EXACT_COMMANDS = 0.003  # of logged set-points that are the table's own
-_FILTERED_COMMANDS = 0.015  # of those that the robot has smoothed, after a lag is fitted
+_FILTERED_COMMANDS = 0.008  # of those that the robot has smoothed, after a lag is fitted
 
 _CLEARLY_CLOSER = 3.0  # ratio of misfits, from which a throw is taken for an earlier table's
 _EARLIER_THROWS = 12  # the latest, which are tried
@@ -88,9 +88,17 @@ class ThrowFinder:
         start = match.start if by_commands is None or self.clock_from_angles else by_commands
         start = round(start, _START_DECIMALS)
 
-        throw = self._cut(rows, stretch, start)
+        stretch = stretch._replace(times=stretch.times - start)
+        motion = stretch.motion
+        if self._begins_late(stretch):
+            self._check_table(rows, motion, match.misfit)
+            problem = (
+                f"{rows.name} had started {1000 * stretch.times[0]:.3g} ms before this row; begin "
+                "the recording before the throw, or cut this throw off"
+            )
+            raise rows.table.error(next(iter(rows.numbers)), stretch.rows[0], problem)
+        throw = self._cut(rows, stretch)
         check_motion(Samples(rows.table, [throw], [rows]), self.task)
-        motion = stretch.motion.later(-start)
         self._check_table(rows, motion, match.misfit)
         if not any(self.played.is_of(known.policy) for known in self.known):
             self.known.append(self.played.known(motion))
@@ -112,24 +120,22 @@ class ThrowFinder:
             "If the robot alters the set-points that it logs, delete their columns",
         )
 
-    def _cut(self, rows: ThrowRows, stretch: Stretch, start: float) -> Throw:
-        """Take the samples of the table's length, on the spline's clock, and check them."""
-        stretch = stretch._replace(times=stretch.times - start)
+    def _begins_late(self, stretch: Stretch) -> bool:
+        """Whether the arm was under way by the first sample."""
+        expected = self._expected
+        first_time = np.clip(stretch.times[:1], 0, expected.times[-1])
+        missed_travel = np.linalg.norm(expected.at(first_time) - expected.q[0])
+        return bool(missed_travel > _MISSED_TRAVEL * expected.spread)
+
+    def _cut(self, rows: ThrowRows, stretch: Stretch) -> Throw:
+        """Take and check the samples of the table's length. They are on the spline's clock."""
         departure = self.played.mark + self.task.arm.gripper_delay
-        first_time = np.clip(stretch.times[:1], 0, self._expected.times[-1])
-        missed_travel = np.linalg.norm(self._expected.at(first_time) - self._expected.q[0])
-        if missed_travel > _MISSED_TRAVEL * self._expected.spread:
-            problem = (
-                f"{rows.name} had started {1000 * stretch.times[0]:.3g} ms before this row; begin "
-                "the recording before the throw, or cut this throw off"
-            )
-            raise rows.table.error(f"q_{self.task.joint_names[0]}", stretch.rows[0], problem)
         if stretch.times[-1] < departure:
             problem = (
                 f"the samples of {rows.name} end {1000 * (departure - stretch.times[-1]):.3g} ms "
                 "before the dart leaves; record through the braking, or cut this throw off"
             )
-            raise rows.table.error(f"q_{self.task.joint_names[0]}", stretch.rows[-1], problem)
+            raise rows.table.error(next(iter(rows.numbers)), stretch.rows[-1], problem)
 
         stretch = stretch.at_rest_since(0.0)
         first = np.searchsorted(stretch.times, 0, "right") - 1

@@ -90,7 +90,7 @@ def _servo(dead_time: float, log_lag: float, log_damping: float, own_log_lags: A
 def _errors_in(tracking: Tracking, first: float, last: float) -> Callable[[Servo, float], Array]:
     """Give the errors of any servo and start, in a fixed window of the angles' own clock."""
     set_points, angles = tracking
-    times = compared_times(first, min(last, angles.times[-1]))
+    times = compared_times(max(first, angles.times[0]), min(last, angles.times[-1]))
     measured = centred_blocks(angles.at(times))
     end = set_points.times[-1]
     grid = np.arange(set_points.times[0], end + _STEP, _STEP)

@@ -69,7 +69,7 @@ def sample_times(stamps: Array, q: Array) -> tuple[Integers, Array]:
 
 
 def _steady_clocks(stamps: Array, q: Array) -> list[Array]:
-    """The times of a steady clock if no sample was lost, and if those were that seem to be."""
+    """The times of a steady clock, for each way to count its ticks between the samples."""
     spans = np.diff(stamps)
     rows = min(_SPACING_ROWS, len(stamps) // 2)
     period = np.median(stamps[rows:] - stamps[:-rows]) / rows
@@ -78,16 +78,18 @@ def _steady_clocks(stamps: Array, q: Array) -> list[Array]:
 
     jitter = np.median(abs(spans - period))
     is_gap = spans > period + max(_LOST_JITTERS * jitter, period / 2)
-    ticks = np.where(is_gap, spans / period, 1.0)
+    by_stamps = np.where(is_gap, spans / period, 1.0)
 
     # While the arm moves fast, a lost sample shows as a step of twice the usual length.
     steps = np.linalg.norm(np.diff(q, axis=0), axis=1)
     usual = median_filter(steps, _NEIGHBOURS, mode="nearest")
     scatter = median_filter(abs(np.diff(steps, prepend=steps[0])), _NEIGHBOURS, mode="nearest")
     is_clear = usual > _CLEAR_STEP * scatter
-    ticks[is_clear] = np.maximum(steps[is_clear] / usual[is_clear], 1)
+    by_angles = by_stamps.copy()
+    by_angles[is_clear] = np.maximum(steps[is_clear] / usual[is_clear], 1)
 
-    counts = np.arange(len(stamps)), np.r_[0, np.cumsum(ticks.round())]
+    choices = np.round([np.ones(len(spans)), by_stamps, by_angles])
+    counts = [np.r_[0, np.cumsum(ticks)] for ticks in np.unique(choices, axis=0)]
     return [_fitted_clock(count, stamps, _CLOCK_SMOOTHING / period) for count in counts]
 
 

@@ -85,6 +85,7 @@ class History:
     sample_q: Array = _key("N S J")
     release_mark: Array = _key("N")
     planned_mark: Array = _key("N")
+    clock_from_angles: int = _key()
     task: str = _key()
     urdf: str = _key()
     seed: int = _key()
@@ -146,7 +147,7 @@ class History:
     def from_table(table: Any, task: "Task") -> "History":
         """Read the throws of one policy from a CSV file or a DataFrame with a row a sample.
 
-        docs/lab.md lists its columns.
+        docs/logs.md lists its columns.
         """
         # The controller's terms need the simulation, which is a layer above this one. So it is
         # loaded only when this is called.
