@@ -112,6 +112,7 @@ def test_a_recorders_habits_change_nothing(read, logs, clean, habit):
     assert_same_motion(history, logs, tolerance=1.5e-3 if "jitter" in habit else 3e-4)
 
 
+@pytest.mark.long
 def test_the_names_in_each_ros_message_place_its_angles(lab, logs, landings, read):
     frame = pd.read_csv(lab.export(logs, "rostopic")[0])
     slots = ["field.name0", "field.position0", "field.name3", "field.position3"]
@@ -123,6 +124,7 @@ def test_the_names_in_each_ros_message_place_its_angles(lab, logs, landings, rea
         read(frame.assign(**{"field.name0": "x"}))
 
 
+@pytest.mark.long
 def test_the_sensed_angles_are_chosen_among_topics(lab, logs, read):
     frame = pd.read_csv(lab.export(logs, "plotjuggler")[0])
     wanted = frame.filter(like="position").rename(columns=lambda name: "/goal" + name[13:])
@@ -147,6 +149,7 @@ def test_an_index_counts_the_joints_that_the_task_holds(tmp_path):
     assert abs(clock_error(history, logs[0])) < 0.2 * MILLISECOND
 
 
+@pytest.mark.long
 def test_commands_that_the_robot_filtered_or_never_got_leave_the_clock_to_the_angles(
     lab, logs, read
 ):
@@ -157,10 +160,13 @@ def test_commands_that_the_robot_filtered_or_never_got_leave_the_clock_to_the_an
         assert history.clock_from_angles
 
 
+@pytest.mark.long
 def test_misses_may_stand_in_a_log_without_commands(read, logs, clean):
     frames = [pd.DataFrame(log).assign(throw=label) for label, log in zip("ab", logs)]
     frame = pd.concat(frames).filter(regex="^(?!qset)")
-    for table in (frame, frame.drop(columns="throw")):
+    later = frame.assign(time=frame.time + 5 * (frame.throw == "b"))
+    latest_first = later.drop(columns="throw")[::-1]
+    for table in (frame, frame.drop(columns="throw"), latest_first):
         (history,) = read(table, landings=None)
         assert history.miss == pytest.approx(clean.miss)
 
@@ -192,7 +198,7 @@ def test_a_throw_whose_landing_was_not_seen_is_kept(lab, logs, text, tmp_path):
         ("miss_right,miss_long\n0,-1\n", r"has 1 landing, but the logs hold 2 throws: 2 in .*csv"),
         ("miss_right,miss_long\n0,-1\n0,-1\n0,-1\n", "has 3 landings, but the logs hold 2 throws"),
         ("miss_right,miss_long\n0,-1\n,-1\n", "'miss_right', row 3: a number is missing"),
-        ("miss_right,miss_long\n1,-90\n2,-91\n", "landings.csv, column 'miss_long'.*centimetres"),
+        ("miss_right,miss_long\n0,-90\n0,-91\n", "landings.csv, column 'miss_long'.*centimetres"),
         ("throw,miss_right,miss_long\n2,0,-1\n1,0,-1\n", "row 3: .*in the order of the logs"),
         ("miss_right\n0\n0\n", "lacks the column 'miss_long'"),
     ],
@@ -224,6 +230,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("message", FAULTS)
 def test_what_is_not_a_whole_throw_of_the_table_is_refused(read, logs, message):
     with pytest.raises(oche.OcheError, match=message):
@@ -236,6 +243,7 @@ def test_logged_commands_show_a_table_that_is_only_slightly_different(lab, logs,
         read(scaled(frame, 1.04))
 
 
+@pytest.mark.long
 def test_what_a_recording_needs_is_named(lab, logs, landings, clean, read, tmp_path):
     with pytest.raises(oche.OcheError, match=r"lacks the misses.*--landings"):
         read(angles_only(logs), landings=None)
@@ -253,6 +261,7 @@ def test_what_a_recording_needs_is_named(lab, logs, landings, clean, read, tmp_p
         lab.read(edited, tmp_path / "frame.csv", landings)
 
 
+@pytest.mark.long
 def test_a_recording_that_is_given_twice_counts_once(lab, logs, tmp_path):
     path, landings = lab.export(logs[:1], "rostopic")
     pd.concat(2 * [pd.read_csv(landings)]).to_csv(landings, index=False)
@@ -275,13 +284,14 @@ def test_rounds_from_angles_alone_keep_one_clock_and_hit(tmp_path, feed_forward)
             landings = None
         if number:
             earlier = [tmp_path / f"log{number - 1}{end}.csv" for end in ("", "-landings")]
-            with pytest.raises(oche.OcheError, match="of another table|holds no throw"):
+            with pytest.raises(oche.OcheError, match=r"of another table|holds no throw"):
                 lab.read(folder, *earlier)
         out = tmp_path / f"round{number + 1}"
         oche.calibrate([folder, path], landings=landings, out=out)
         folder = out
         offsets.append(clock_error(lab.read(folder, [])[-1], logs[0]))
-    assert np.ptp(offsets) < 1.5 * MILLISECOND
+    assert np.ptp(offsets) < 3 * MILLISECOND  # the first throw is a very different one
+    assert np.ptp(offsets[1:]) < 0.5 * MILLISECOND
     assert np.linalg.norm(lab.landing(folder)) < 0.03
 
 
@@ -316,9 +326,11 @@ def test_a_torque_task_reads_recordings_too(tmp_path):
     (by_angles,) = lab.read(lab.round0, *lab.export(logs, "rostopic"))
     assert abs(clock_error(exact, logs[-1])) < 0.2 * MILLISECOND
     offsets = [clock_error(by_angles, log, throw) for throw, log in enumerate(logs)]
-    assert offsets == pytest.approx(3 * [lab.robot.hidden.dead_time], abs=8 * MILLISECOND)
+    assert np.ptp(offsets) < 2 * MILLISECOND
+    assert 0 < offsets[0] - lab.robot.hidden.dead_time < 15 * MILLISECOND  # the robot is heavier
 
 
+@pytest.mark.long
 def test_a_long_file_of_plain_numbers_reads_as_any_other(lab, logs, tmp_path):
     path, landings = lab.export(logs, "rostopic")
     assert len(record(logs).times) > 1000 and path.stat().st_size > 2**18

@@ -13,8 +13,7 @@ from oche.models.arrays import Array, Integers
 from oche.models.errors import OcheError, plural
 from oche.models.records.summary import miss_columns
 from oche.models.tables import cells
-from oche.models.tables.csv_rows import grid_of_file
-from oche.models.tables.reader import Table
+from oche.models.tables.reader import Table, all_rows
 from oche.models.task import Task
 
 Counts = Sequence[tuple[str, int]]
@@ -62,7 +61,7 @@ def misses_in_log(table: Table, throws: Sequence[ThrowRows], task: Task, all_see
 def read_landings(path: Path, task: Task, throws: Counts) -> Misses:
     """Read a row for each throw, in the order of the logs."""
     units = {"throw": ""} | miss_units(task)
-    table = Table(str(path), grid_of_file(path, units, list), units).without_summaries()
+    table = all_rows(path, units).without_summaries()
     columns, numbers = _read_columns(table, task)
     _check_order(table)
     is_empty = np.isnan(numbers)

@@ -18,7 +18,7 @@ from oche.lab.servo_alignment import Tracking, lone_match, shared_servo
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.records.history import SAME_POLICY, History
-from oche.models.tables.reader import read_table
+from oche.models.tables.reader import all_rows
 from oche.models.task import Task
 from oche.models.task.parts import Servo
 from oche.models.task.physics import Physics
@@ -60,7 +60,7 @@ class PlayedTable:
         path = folder / NEXT_THROW
         columns = [f"qset_{joint}" for joint in task.joint_names]
         units = {"time": "s", "release": "s"} | dict.fromkeys(columns, "rad")
-        table = read_table(path, units, recorders=list)
+        table = all_rows(path, units, is_long=True).not_empty()
         times = table.numbers("time")
         set_points = Motion(times, np.column_stack([table.numbers(name) for name in columns]))
         is_marked = table.numbers("release") == 1

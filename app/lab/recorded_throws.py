@@ -13,6 +13,7 @@ from oche.lab.recording import Recording, Stretch
 from oche.lab.samples import Samples, Throw, labelled_throws, read_throw
 from oche.lab.servo_alignment import Tracking, lone_match
 from oche.lab.throw_rows import FEWEST_SAMPLES, TIME_DECIMALS, RowClock, ThrowRows
+from oche.models.arrays import Integers
 from oche.models.errors import OcheError
 from oche.models.tables.reader import Table
 from oche.models.task import Task
@@ -31,6 +32,9 @@ _EARLIER_THROWS = 12  # the latest, which are tried
 _MISSED_TRAVEL = 0.02  # share of the spread; an arm that has moved no more counts as at rest
 _MARGIN = 0.4  # s of samples on each side of a rough match, which a trailing servo may displace
 _START_DECIMALS = 5  # of a start in s, so that a recording read twice gives the same numbers
+
+_Found = list[tuple[Stretch, float]]
+"""The stretch in which each throw lies, and roughly its start."""
 
 
 @dataclass
@@ -51,30 +55,24 @@ class ThrowFinder:
         throws = []
         throw_rows = []
         for labelled in labelled_throws(table):
-            label = labelled.name
-            rows = labelled.rows
-            found = self._rough_starts(recording, recording.stretches(rows), label)
-            # A miss in the log belongs to the last throw that began above it.
-            firsts = [stretch.rows[abs(stretch.times - start).argmin()] for stretch, start in found]
-            own_rows = np.split(rows, np.searchsorted(rows, firsts[1:]))
-            for (stretch, start), own in zip(found, own_rows):
-                name = label if "throw" in table and len(found) == 1 else _named_by(start)
+            found = self._rough_starts(recording, labelled)
+            for (stretch, start), own in zip(found, _own_rows(recording, labelled.rows, found)):
+                has_label = "throw" in table and len(found) == 1
+                name = labelled.name if has_label else f"the throw at {max(start, 0):.1f} s"
                 throw_rows.append(ThrowRows(recording.table, name, own, recording.angles))
                 throws.append(self._throw(recording, throw_rows[-1], stretch, start))
         return Samples(recording.table, throws, throw_rows)
 
-    def _rough_starts(
-        self, recording: Recording, stretches: Sequence[Stretch], label: str
-    ) -> list[tuple[Stretch, float]]:
+    def _rough_starts(self, recording: Recording, labelled: ThrowRows) -> _Found:
         matches = [
             (stretch, match)
-            for stretch in stretches
+            for stretch in recording.stretches(labelled.rows)
             if len(stretch.rows) >= FEWEST_SAMPLES
             for match in rough_matches(stretch.in_order().motion, self._expected)
         ]
         found = [(stretch, match.start) for stretch, match in matches if match.misfit < _RESEMBLES]
         if not found:
-            raise self._no_throw(recording.table, label, matches)
+            raise self._no_throw(recording.table, labelled.name, matches)
         return found
 
     def _throw(self, recording: Recording, rows: ThrowRows, whole: Stretch, rough: float) -> Throw:
@@ -201,5 +199,13 @@ class ThrowFinder:
         )
 
 
-def _named_by(start: float) -> str:
-    return f"the throw at {max(start, 0):.1f} s"
+def _own_rows(recording: Recording, rows: Integers, found: _Found) -> list[Integers]:
+    """Divide rows among their throws. A miss in the log is of the last throw that began before."""
+    firsts = np.array(
+        [stretch.rows[abs(stretch.times - (start - _MARGIN)).argmin()] for stretch, start in found]
+    )
+    if (np.diff(firsts) > 0).all():
+        owners = np.searchsorted(firsts[1:], rows, "right")
+    else:  # the rows are not in the order of time
+        owners = np.searchsorted(recording.times[firsts[1:]], recording.times[rows], "right")
+    return [rows[owners == throw] for throw in range(len(found))]

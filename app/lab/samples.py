@@ -16,7 +16,7 @@ from oche.lab.series import Series
 from oche.lab.throw_rows import RowClock, ThrowRows
 from oche.models.errors import OcheError
 from oche.models.tables import cells
-from oche.models.tables.reader import Table, read_table
+from oche.models.tables.reader import Table, all_rows
 from oche.models.task import Task
 
 ANGLE_CHANNELS = "q", "qset"
@@ -63,7 +63,10 @@ class Samples:
 def read_log(source: Any, task: Task) -> Table:
     """Read a file or a DataFrame. docs/logs.md describes its columns."""
     recorders = Recorders(task)
-    return read_table(source, _column_units(task) | recorders.units, recorders)
+    table = all_rows(source, _column_units(task) | recorders.units, recorders, is_long=True)
+    # Nobody adds an unlabelled row of means to a recorder's export, and the search is slow.
+    headings = [table.heading(name) for name in table.grid.columns]
+    return table.without_summaries(by_numbers=recorders(headings) == headings).not_empty()
 
 
 def has_commands(table: Table, task: Task) -> bool:

@@ -14,7 +14,7 @@ _LONGEST_SPACING = 0.15  # s; no throw can be read from fewer samples, so the un
 _SPACING_ROWS = 20  # over which the spacing is measured, since stamps may come in bursts
 
 _DISORDER = 0.05  # s; a stamp that is so much earlier than the one above it has not just jittered
-_SHUFFLED = 0.01  # share of such stamps, above which the rows are in no order
+_SHUFFLED = 0.2  # share of such stamps, above which the rows are in no order
 
 _LONGEST_REPEAT = 0.06  # s; angles that stay the same for longer are those of an arm at rest
 _LEAP = 0.05  # rad; if they then change by more, the recorder had frozen
@@ -28,7 +28,7 @@ _CLOCK_SMOOTHING = 0.06  # s, the standard deviation of the window that averages
 
 def unit_of(stamps: Array) -> float:
     """The unit, in s, in which the samples lie as far apart as a recorder's can."""
-    ordered = np.sort(stamps)
+    ordered = stamps[_order(stamps)]
     rows = min(_SPACING_ROWS, len(ordered) - 1)
     spacing = np.median(ordered[rows:] - ordered[:-rows]) / rows if rows > 0 else 0.0
     return next((unit for unit in _UNITS if unit * spacing < _LONGEST_SPACING), 1.0)
@@ -36,10 +36,7 @@ def unit_of(stamps: Array) -> float:
 
 def stretches(stamps: Array, longest_gap: float) -> list[Integers]:
     """Split the rows where the clock restarts or pauses. Rows in no order are sorted first."""
-    order = np.arange(len(stamps))
-    spans = np.diff(stamps)
-    if spans.size and (np.median(spans) < 0 or np.mean(spans < -_DISORDER) > _SHUFFLED):
-        order = np.argsort(stamps, kind="stable")
+    order = _order(stamps)
     return np.split(order, np.flatnonzero(abs(np.diff(stamps[order])) > longest_gap) + 1)
 
 
@@ -66,6 +63,14 @@ def sample_times(stamps: Array, q: Array) -> tuple[Integers, Array]:
     choices = [np.unique(times, return_index=True) for times in candidates]
     times, rows = min(choices, key=lambda choice: _roughness(choice[0], q[choice[1]]))
     return rows, times
+
+
+def _order(stamps: Array) -> Integers:
+    """Keep the order of the rows, unless they are reversed or shuffled."""
+    spans = np.diff(stamps)
+    if spans.size and (np.median(spans) < 0 or np.mean(spans < -_DISORDER) > _SHUFFLED):
+        return np.argsort(stamps, kind="stable")
+    return np.arange(len(stamps))
 
 
 def _steady_clocks(stamps: Array, q: Array) -> list[Array]:

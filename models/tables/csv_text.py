@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from oche.models.tables.headings import Rename, Units
 SEPARATORS = ",;\t| "
 
 _HEADER_WITHIN = 200  # lines that are not empty; they bound the cost of the search
+_LONGEST_HEADING = 100  # characters, of a table with a single column
 _LETTER = re.compile(r"[^\W\d_eE]")  # not e, which numbers hold too
 _SPACE_BEFORE_UNIT = re.compile(r"\s+(?=[(\[])")
 _UNCLOSED = "a quotation mark is never closed"
@@ -74,6 +76,11 @@ def find_header(
 ) -> tuple[int, str]:
     """The index of the line, and the separator, that give the most of the wanted columns."""
     spellings = headings.all_spellings(units)
+
+    @cache  # Rows of data repeat their words.
+    def wanted_among(words: tuple[str, ...]) -> int:
+        return headings.count_wanted(rename(words), spellings, units)
+
     filled = (index for index, line in enumerate(lines) if line)
     most = 0
     best = None
@@ -81,10 +88,11 @@ def find_header(
         if not _LETTER.search(lines[index]):
             continue
         for separator in SEPARATORS:
+            if separator not in lines[index] and len(lines[index]) > _LONGEST_HEADING:
+                continue
             with suppress(csv.Error):
                 header = split_line(bare_header(lines[index], separator), separator)
-                words = [cell for cell in header if _LETTER.search(cell)]
-                count = headings.count_wanted(rename(words), spellings, units)
+                count = wanted_among(tuple(filter(_LETTER.search, header)))
                 if count > most:
                     most = count
                     best = index, separator

@@ -20,7 +20,7 @@ from oche.models.tables import cells, csv_text
 from oche.models.tables.grid import Column, Grid, Label, NumberCells
 from oche.models.tables.headings import Places, Rename, Units, find_columns, other_headings
 
-_LEAST_BYTES = MEGABYTE // 4  # a smaller file is read quickly enough cell by cell
+_LEAST_BYTES = MEGABYTE // 16  # a smaller file is read quickly enough cell by cell
 _PIECE = MEGABYTE  # characters that are converted at once
 _LONGEST_TITLE = 200  # lines above the header
 _SEPARATORS = ",\t "  # those that go with a decimal point

@@ -111,9 +111,17 @@ class Table:
             return _unwrapped(size * values, column.cells)
         return size * values
 
-    def without_summaries(self) -> "Table":
-        """Leave out, with a warning, the rows that hold a mean or another statistic of others."""
-        columns = [self._parsed(name).values for name in self._measured]
+    def not_empty(self) -> "Table":
+        if not len(self):
+            raise OcheError(f"{self.source} has no rows below its header")
+        return self
+
+    def without_summaries(self, by_numbers: bool = True) -> "Table":
+        """Leave out, with a warning, the rows that hold a mean or another statistic of others.
+
+        They are found by their labels, and unless that takes too long also `by_numbers`.
+        """
+        columns = [self._parsed(name).values for name in self._measured if by_numbers]
         values = np.reshape(columns, (len(columns), len(self))).T
         summaries = summary_rows(values, self.grid.labels)
         if not summaries:
@@ -236,24 +244,22 @@ def _unwrapped(seconds: Array, texts: Sequence[str]) -> Array:
     return np.where(seconds <= before_longest_gap, seconds + period, seconds)
 
 
-def read_table(source: Any, units: Units, recorders: Rename | None = None) -> Table:
+def read_table(source: Any, units: Units) -> Table:
     """Read a CSV file, a DataFrame or a mapping of columns.
 
     `units` names every column of interest, present or not, with its unit: a key of `cells.UNITS`,
-    or "" for labels. `recorders` translates the headings of programs that may have written the
-    table. Their files are long, so those are read as plain numbers if they can be.
+    or "" for labels.
     """
-    rename = recorders or list
-    if _is_file(source):
-        path = Path(source)
-        grid = plain_grid(path, units, rename) if recorders else None
-        table = Table(str(source), grid or grid_of_file(path, units, rename), units)
-    else:
-        table = Table(FRAME_SOURCE, grid_of_frame(source, units, rename), units)
-    table = table.without_summaries()
-    if not len(table):
-        raise OcheError(f"{table.source} has no rows below its header")
-    return table
+    return all_rows(source, units).without_summaries().not_empty()
+
+
+def all_rows(source: Any, units: Units, rename: Rename = list, *, is_long: bool = False) -> Table:
+    """Read a table with any summary rows. One that `is_long` is first tried as plain numbers."""
+    if not _is_file(source):
+        return Table(FRAME_SOURCE, grid_of_frame(source, units, rename), units)
+    path = Path(source)
+    grid = plain_grid(path, units, rename) if is_long else None
+    return Table(str(source), grid or grid_of_file(path, units, rename), units)
 
 
 def read_header(source: Any, units: Units) -> list[str]:
