@@ -159,8 +159,8 @@ def test_a_tight_group_seen_by_noisy_sensors_does_not_look_unsigned(massless):
     noise = {"release": 0, "angle_sensor": 1e-3, "velocity_sensor": 0.02}
     task = massless.replace(noise=noise)
     history = oche.throw(task, task.initial_policy, 100)
-    draws = np.random.default_rng(0).normal(size=(20, 100))
-    for miss in 0.007 + 0.0005 * draws:
+    scatter = 1e-4 * np.random.default_rng(0).normal(size=100)
+    for miss in np.geomspace(0.001, 0.03, 15)[:, None] + scatter:
         assert not find_logging_errors(replace(history, miss=miss))
 
 

@@ -9,10 +9,10 @@ from oche.models.errors import OcheError, warn
 from oche.models.tables.reader import read_table
 from oche.models.task import Task
 from oche.simulation.controller import desired
+from oche.training.run_folder import NEXT_THROW
 from oche.training.sources import Run
 from oche.videos.scene.swings import SetPoints
 
-NEXT_THROW = "next_throw.csv"
 _CHANNEL_UNITS = {"qset": "rad", "qdset": "rad/s", "u": "N·m"}
 _FEWEST_BRAKING_ROWS = 2  # to interpolate between
 _SAME_COMMAND = 1e-3  # of the policy's scale; a spreadsheet may have rounded the cells

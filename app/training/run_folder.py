@@ -21,6 +21,7 @@ FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.json"
 POLICY = "policy.json"
 CURVE = "curve.csv"
+NEXT_THROW = "next_throw.csv"  # in a folder of `calibrate`
 _METHOD_SETTINGS = {"estimator", "optimizer", "step_size", "features", "k2", "fit"}
 _SETTINGS = _METHOD_SETTINGS | {"steps", "samples", "seed", "engine"}
 

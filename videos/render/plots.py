@@ -156,9 +156,9 @@ def _mark_gripper(axes: Axes, task: Task, release_time: float | None) -> None:
     """Mark a delayed gripper's command, and the release if the plot goes on after it."""
     if task.arm.gripper_delay:
         command = 1000 * task.physics.clock.gripper_command
-        axes.axvline(command, color=palette.DART, lw=1, ls=":", label="gripper's command")
+        axes.axvline(command, color=palette.BIN, lw=1, ls=":", label="gripper's command")
     if release_time is not None:
-        axes.axvline(1000 * release_time, color=palette.DART, lw=1, label="release")
+        axes.axvline(1000 * release_time, color=palette.BIN, lw=1, label="release")
 
 
 def _plot_miss_curves(panels: Sequence[Axes], task: Task, history: History, index: int) -> None:
