@@ -41,6 +41,10 @@ _Limits = Annotated[
         help="MoveIt's joint_limits.yaml, with the robot's speeds, accelerations and jerks.",
     ),
 ]
+_BallRadius = Annotated[
+    float | None,
+    Option(metavar="M", help="Throw a ball of this size into a bin. The default fits the hand."),
+]
 _Height = Annotated[
     float | None, Option(metavar="M", help="Make the settings suit a body of this height.")
 ]
@@ -60,6 +64,7 @@ def init(
     interface: _Interface = None,
     rate: _Rate = None,
     limits: _Limits = None,
+    ball_radius: _BallRadius = None,
     height: _Height = None,
     mass: _Mass = None,
     sex: _Sex = None,
@@ -80,8 +85,11 @@ def init(
         raise OcheError(
             "--keep-limits goes with --urdf; in any other task file, set controller.keep_limits"
         )
-    if urdf is None and options.given(interface=interface, rate=rate, limits=limits):
-        raise OcheError("--interface, --rate and --limits describe the robot given with --urdf")
+    of_robot = options.given(interface=interface, rate=rate, limits=limits, ball=ball_radius)
+    if urdf is None and of_robot:
+        raise OcheError(
+            "--interface, --rate, --limits and --ball-radius describe the robot given with --urdf"
+        )
     if urdf is not None and (own_body or preset is not None):
         raise OcheError(
             "--preset, --height, --mass and --sex make an arm, so they do not go with --urdf"
@@ -95,7 +103,7 @@ def init(
     check_writable(file, overwrite=force)
 
     if urdf is not None:
-        task = task_for_arm(urdf, tip, keep_limits, interface, rate, limits)
+        task = task_for_arm(urdf, tip, keep_limits, interface, rate, limits, ball_radius)
         lines = [*describe_choices(task), f"Wrote {file}"]
     elif own_body:
         task = task_for_body(Task.preset(preset or "paper"), sex, height, mass)

@@ -1,20 +1,31 @@
-"""Keeping an arm's meshes in a folder, so that it can be drawn wherever the folder goes."""
+"""Keeping an arm's meshes in a folder, so that it can be drawn and checked wherever that goes."""
 
+import shutil
 from pathlib import Path
 
 from oche.models.errors import OcheError, warn
+from oche.models.records.files import atomic
 from oche.models.task import Task
 from oche.videos.meshes.archive import ARCHIVE, read_archive, write_archive
-from oche.videos.meshes.visuals import Visuals
+from oche.videos.meshes.collisions import CollisionShapes
+from oche.videos.meshes.visuals import ShapeReader, Visuals
 
 
 def keep_meshes(task: Task, folder: Path) -> None:
     """Store what can be read of the arm's mesh files. Unreadable ones are named when drawn."""
-    if "filename" in task.urdf and (models := Visuals(task).models):
-        try:
+    if "filename" not in task.urdf:
+        return
+    file = task.physics.file
+    try:
+        if archive := ShapeReader(
+            file, task.chain.length
+        ).whole_archive():  # copying it saves reading every shape
+            with atomic(folder / ARCHIVE) as scratch:
+                shutil.copyfile(archive, scratch)
+        elif models := Visuals(task).models | CollisionShapes(file, task.chain.length).models:
             write_archive(folder / ARCHIVE, models)
-        except OcheError as error:
-            warn(f"{error}; pictures of this run will lack the arm's meshes")
+    except OcheError as error:
+        warn(f"{error}; pictures and checks of this run will lack the arm's meshes")
 
 
 def has_damaged_meshes(folder: Path) -> bool:

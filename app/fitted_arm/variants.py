@@ -132,7 +132,8 @@ def task_with_settings(task: Task, urdf: str | None = None, **changes: dict[str,
         sections["arm"]["urdf"] = "arm.urdf"
     for name, table in changes.items():
         sections[name] |= table
-    return stored_task({"toml": format_toml(sections), "urdf": urdf or task.urdf})
+    stored = stored_task({"toml": format_toml(sections), "urdf": urdf or task.urdf})
+    return stored.with_shapes_of(task)
 
 
 def target_settings(task: Task, centre: Array) -> dict[str, Any]:

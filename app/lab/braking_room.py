@@ -10,7 +10,7 @@ from oche.models.errors import OcheError
 from oche.models.task.physics import Physics
 from oche.optimise.braking import ThrowAndStop, braking_end, usual_stop
 from oche.optimise.constraints import Constraints, Violation
-from oche.optimise.feasible import listed
+from oche.optimise.feasible import APPROACHES, listed, standing_still
 from oche.optimise.projection import Solver
 from oche.optimise.trust_region import jacobian_of, minimise
 from oche.simulation.engines.registry import COMPILED
@@ -119,9 +119,19 @@ def _feasible_start(
     if start is None:
         start = solver.least_violation(wanted)
     broken_limits = constraints.at(start).violations()
-    if broken_limits:
+    if not broken_limits:
+        return start
+    # The limits are more nearly linear from within, so try to come from an arm that stands still.
+    physics = constraints.physics
+    usual_stops = np.full(physics.chain.joints, usual_stop(physics))
+    start = solver.least_violation(ThrowAndStop.point_of(standing_still(physics), usual_stops))
+    if not constraints.at(start).feasible:
         raise OcheError(
             f"controller.keep_limits: no throw was found that keeps {listed(broken_limits)} while "
             "it brakes; try a longer controller.duration"
         )
+    for _ in range(APPROACHES):
+        nearer = solver.nearest_feasible(start, wanted, metric)
+        assert nearer is not None  # since it starts within the limits
+        start = nearer
     return start

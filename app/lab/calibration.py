@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from oche.common.collision_model import collision_model
 from oche.common.evaluation import evaluate
 from oche.common.folders import task_record, write_task_files
 from oche.common.meshes import keep_meshes
@@ -18,6 +19,7 @@ from oche.lab.collected_throws import AimedThrows, collect_throws, same_aim
 from oche.lab.earlier_rounds import FORMAT_VERSION, LOG_FOLDER, RECORD, Round, chosen_model
 from oche.lab.next_throw import NextThrow, next_throw
 from oche.lab.staging import check_free, staged
+from oche.lab.table_picture import draw_table
 from oche.models.errors import OcheError, warn, whole_number
 from oche.models.records.files import PathLike, write_record
 from oche.models.sizes import MAX_SEED
@@ -28,12 +30,14 @@ from oche.training.run_folder import write_policy
 from oche.videos.meshes.archive import ARCHIVE
 
 NEXT_THROW = "next_throw.csv"
+TABLE_PICTURE = "next_throw.png"
 _WRITTEN_FILES = (
     ARCHIVE,
     "arm.urdf",
     "task.toml",
     "policy.json",
     NEXT_THROW,
+    TABLE_PICTURE,
     f"{LOG_FOLDER}/[0-9][0-9][0-9]*.npz",
 )
 
@@ -65,12 +69,16 @@ class Calibration:
             "fit_quality": correction.fit_quality if correction else None,
             "changes": [change._asdict() for change in changes],
             "doubts": self.doubts,
+            "unchecked": self.throw.unchecked,
         }
 
     def __repr__(self) -> str:
         return "\n".join([*self.lines(), *(f"Warning: {warning}" for warning in self.doubts)])
 
     def lines(self) -> list[str]:
+        return [*self._findings(), *(f"Not checked: {line}" for line in self.throw.unchecked)]
+
+    def _findings(self) -> list[str]:
         if self.correction is None:
             rms = f"{100 * self.predicted_rms_m:.1f} cm RMS"
             return [f"No throws yet. In the model, the initial policy misses by {rms}"]
@@ -102,7 +110,7 @@ def calibrate(
     check_free(out, _WRITTEN_FILES)
     rounds = [Round.read(log) for log in paths if log.is_dir()]
     files = [log for log in paths if not log.is_dir()]
-    model = chosen_model(rounds, given)
+    model = chosen_model(rounds, given).with_shapes_of(_best_shapes(given, rounds))
     batches, input_warnings = collect_throws(
         rounds, files, model, None if landings is None else Path(landings)
     )
@@ -112,10 +120,21 @@ def calibrate(
         calibration = _from_throws(model, batches, seed, input_warnings)
     else:
         calibration = _before_any_throw(model, seed)
-    _write(out, calibration, model, batches, mesh_source=given or rounds[-1].corrected)
+    _write(out, calibration, model, batches)
     for warning in calibration.doubts:
         warn(warning)
     return calibration
+
+
+def _best_shapes(given: Task | None, rounds: Sequence[Round]) -> Task:
+    """The task that knows where the arm's meshes are: a folder of the same arm has a copy."""
+    if given is None:
+        return rounds[-1].corrected
+    copies = [earlier.corrected for earlier in rounds if earlier.model.urdf == given.urdf]
+    return min(
+        [given, *reversed(copies)],
+        key=lambda task: len(collision_model(task.physics.file, task.chain).unread),
+    )
 
 
 def _before_any_throw(model: Task, seed: int) -> Calibration:
@@ -149,9 +168,7 @@ def _write(
     calibration: Calibration,
     model: Task,
     batches: Sequence[AimedThrows],
-    mesh_source: Task,
 ) -> None:
-    """Write the folder. `mesh_source` is a task that knows where the arm's meshes are."""
     log_names = [f"{number:03}.npz" for number in range(1, len(batches) + 1)]
     record = calibration.record()
     record["logs"] = log_names
@@ -165,8 +182,9 @@ def _write(
         for name, batch in zip(log_names, batches):
             (stage / LOG_FOLDER).mkdir(exist_ok=True)
             batch.history.save(stage / LOG_FOLDER / name)
-        keep_meshes(mesh_source, stage)
+        keep_meshes(model, stage)
         write_task_files(stage, calibration.task)
         write_policy(stage / "policy.json", calibration.throw.policy)
         write_csv(stage / NEXT_THROW, calibration.throw.rows)
+        draw_table(stage / TABLE_PICTURE, calibration.task.physics, calibration.throw)
         write_record(stage / RECORD, version, record)

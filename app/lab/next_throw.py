@@ -1,11 +1,13 @@
 """The table that a robot plays: the policy's spline, the release, and the braking."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from oche.common.collision_model import unchecked
 from oche.lab.braking_room import BrakingPlan, best_stops, plan_braking
-from oche.lab.table_check import REST_ROWS, broken_by_rows
+from oche.lab.table_check import REST_ROWS, Motion, TableCheck, check_table
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task.clock import steps_until
@@ -22,7 +24,9 @@ from oche.optimise.braking import (
 from oche.optimise.constraints import Constraints, Violation, distinct, excess_rows, violations
 from oche.optimise.feasible import first_policy, listed
 from oche.optimise.limits.limit import Band, Trajectories
+from oche.optimise.motions import Playback, Throw, noise_free_log
 from oche.simulation.controller import desired
+from oche.simulation.engines.batch import Q
 from oche.simulation.engines.registry import COMPILED
 from oche.simulation.release import release_states
 
@@ -40,6 +44,9 @@ class NextThrow(NamedTuple):
     rows: list[dict[str, str]]
     doubts: list[str]
     """The warnings about the throw."""
+    check: TableCheck
+    unchecked: list[str]
+    """What the table could not be checked for."""
 
 
 class _Commands(NamedTuple):
@@ -50,6 +57,7 @@ class _Commands(NamedTuple):
     times: Array
     channels: dict[str, Array]
     """Each is (times, J), and NaN where it does not apply."""
+    arm: Motion
     broken_limits: list[Violation]
     warnings: list[str]
 
@@ -72,7 +80,8 @@ def next_throw(physics: Physics, policy: Array) -> NextThrow:
             f"controller.keep_limits: no braking after the next throw keeps {listed(broken)}; "
             "try stiffer feedback, a nearer target or a longer controller.duration"
         )
-    in_table = _broken_in_table(physics, commands)
+    check = _checked(physics, commands)
+    in_table = check.broken
     if keep_limits and in_table:
         raise OcheError(
             f"controller.keep_limits: the next throw's table does not keep {listed(in_table)}, so "
@@ -87,26 +96,36 @@ def next_throw(physics: Physics, policy: Array) -> NextThrow:
         warnings.append(f"in the model, no braking after the next throw keeps {_joined(broken)}")
     if further := distinct([*broken, *in_table])[len(broken) :]:
         warnings.append(f"the next throw's table does not keep {_joined(further)}")
-    return NextThrow(commands.policy, commands.added_cost, _rows(physics, commands), warnings)
+    rows = _rows(physics, commands)
+    return NextThrow(
+        commands.policy, commands.added_cost, rows, warnings, check, unchecked(physics)
+    )
 
 
 def _joined(broken: list[Violation]) -> str:
     return ", ".join(map(str, broken))
 
 
-def _broken_in_table(physics: Physics, commands: _Commands) -> list[Violation]:
-    """Check the set-points as they are written. Times count from the first row."""
+def _checked(physics: Physics, commands: _Commands) -> TableCheck:
+    """Check the set-points as they are written."""
     angles = commands.channels["qset"].round(_DECIMALS)
     has_set_points = ~np.isnan(angles[:, 0])
-    times = commands.times - commands.times[0]
-    return broken_by_rows(physics, times[has_set_points], angles[has_set_points])
+    rows = Motion(commands.times[has_set_points], angles[has_set_points])
+    return check_table(physics, commands.times[0], rows, commands.arm)
+
+
+def _arm_motion(playback: Playback, point: Array) -> Motion:
+    """The motion of the model's arm, without noise."""
+    angles = noise_free_log(playback, point)[Q, ..., 0]
+    return Motion(playback.physics.clock.dt * np.arange(len(angles), dtype=float), angles)
 
 
 def _for_servo(physics: Physics, policy: Array) -> _Commands:
     """Give set-points until they are at rest. The servo then settles on the last of them."""
     plan = plan_braking(physics, policy)
     times, channels = _set_point_rows(physics, plan, arm_at_rest=0.0)
-    return _Commands(plan.policy, 0.0, times, channels, plan.broken_limits, [])
+    arm = _arm_motion(ThrowAndStop(physics, braking_end(physics)), plan.point)
+    return _Commands(plan.policy, 0.0, times, channels, arm, plan.broken_limits, [])
 
 
 def _with_feedback(physics: Physics, policy: Array) -> _Commands:
@@ -128,7 +147,8 @@ def _with_feedback(physics: Physics, policy: Array) -> _Commands:
         else:
             broken = distinct([*broken, *late.violations()])
     times, channels = _set_point_rows(physics, plan, settled)
-    return _Commands(plan.policy, plan.added_cost, times, channels, broken, warnings)
+    arm = _arm_motion(ThrowAndStop(physics, max(settled, braking_end(physics))), plan.point)
+    return _Commands(plan.policy, plan.added_cost, times, channels, arm, broken, warnings)
 
 
 def _set_point_rows(
@@ -179,7 +199,9 @@ def _in_open_loop(physics: Physics, policy: Array) -> _Commands:
         "not known"
     )
     broken = violations(physics, followed(stop_shares))
-    return _Commands(policy, 0.0, times[rows], channels, broken, [warning])
+    thrown = _arm_motion(Throw(physics), policy)
+    arm = Motion(np.r_[thrown.times, times[is_braking]], np.r_[thrown.angles, angles[is_braking]])
+    return _Commands(policy, 0.0, times[rows], channels, arm, broken, [warning])
 
 
 def _followed_exactly(physics: Physics, times: Array, angles: Array, speeds: Array) -> Trajectories:
@@ -229,7 +251,7 @@ def _rows(physics: Physics, commands: _Commands) -> list[dict[str, str]]:
 
 def _cell(value: float) -> str:
     """Format a number without an exponent, which not every robot's reader takes."""
-    if np.isnan(value):
+    if math.isnan(value):
         return ""
     rounded = round(value, _DECIMALS) + 0.0  # the sum turns −0 into 0
-    return np.format_float_positional(rounded, trim="-")
+    return f"{rounded:.{_DECIMALS}f}".rstrip("0").rstrip(".")

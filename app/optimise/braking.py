@@ -10,10 +10,10 @@ from scipy.special import expit
 
 from oche.models.arrays import Array
 from oche.models.task.physics import Physics
+from oche.optimise.motions import noise_free_log
 from oche.simulation.controller import spline_points
 from oche.simulation.engines.batch import QD, Batch
-from oche.simulation.engines.registry import COMPILED, Logging
-from oche.simulation.noise import Draws, noise_free
+from oche.simulation.noise import Draws
 from oche.simulation.spline import acceleration_basis, basis_of, moving_average, spline_basis
 from oche.simulation.throws import with_noise
 
@@ -187,8 +187,12 @@ class ThrowAndStop:
         return self._set_points.accelerations(*self.unpacked(point))
 
     def batch(self, point: Array, draws: Draws) -> Batch:
-        angles, speeds = self.set_points(point)[:, :-1]
-        feedforward = self.physics.control.kp * angles + self.physics.control.kd * speeds
+        angles, speeds = self.set_points(point)
+        control = self.physics.control
+        if self.physics.plant.servo:  # whose command is the set-point for the end of each step
+            feedforward = angles[1:]
+        else:
+            feedforward = control.kp * angles[:-1] + control.kd * speeds[:-1]
         return with_noise(self.physics, feedforward[..., None], draws)
 
 
@@ -220,11 +224,7 @@ def time_of_rest(physics: Physics, point: Array) -> float | None:
     """The time from which the set-points and the model's arm are still, or None if it sways on."""
     dt = physics.clock.dt
     motion = ThrowAndStop(physics, longest_wait(physics))
-    end = motion.physics.clock.steps * dt
-    batch = motion.batch(point, noise_free(motion.physics, np.array([end])))
-    log = COMPILED(motion.physics, batch, Logging.WITHOUT_TORQUE).log
-
-    arm_speed = abs(log[QD]).max(axis=(1, 2))
+    arm_speed = abs(noise_free_log(motion, point)[QD]).max(axis=(1, 2))
     _, set_speeds = motion.set_points(point)
     is_moving = (arm_speed > _AT_REST * arm_speed.max()) | set_speeds.any(axis=1)
     last_moving = np.flatnonzero(is_moving).max(initial=physics.clock.steps)

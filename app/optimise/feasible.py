@@ -7,7 +7,7 @@ import numpy as np
 
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
-from oche.models.task.physics import Physics
+from oche.models.task.physics import ArmFile, Physics
 from oche.optimise.braking import ThrowAndUsualStop, plans_braking
 from oche.optimise.constraints import Constraints, Violation
 from oche.optimise.limits.joints import range_name
@@ -15,15 +15,21 @@ from oche.optimise.motions import Throw
 from oche.optimise.projection import Solver
 from oche.optimise.trust_region import Projection
 
-_APPROACHES = 4  # projections that bring a gentle first policy towards the one that was given
+APPROACHES = 4
+"""Projections that bring a gentle policy towards the one that is wanted."""
 _ROOM_AT_START = 0.05  # rad: more than the usual noise moves a joint that is held still
 _MOST_NAMED = 3  # limits in a message
 _RIDGE = 1e-12  # of a metric's trace, added so that it has a Cholesky factor
 
 
-@lru_cache(maxsize=2)
 def throw_constraints(physics: Physics) -> Constraints:
     """The limits that learners keep: up to the latest release, or to rest if braking is planned."""
+    return _kept_constraints(physics, physics.file)
+
+
+@lru_cache(maxsize=2)
+def _kept_constraints(physics: Physics, _file: ArmFile) -> Constraints:
+    """The file is part of the cache's key, since equal physics may have different shapes."""
     return Constraints(ThrowAndUsualStop(physics) if plans_braking(physics) else Throw(physics))
 
 
@@ -51,14 +57,14 @@ def first_policy(physics: Physics, policy: Array) -> Array:
     if constraints.at(policy).feasible:
         return policy
     # The limits are nearly linear until a motor saturates, so the search comes from within them.
-    origins = _standing_still(physics), policy
+    origins = standing_still(physics), policy
     closest = []
     for origin in origins:
         found = origin
         if not constraints.at(origin).feasible:
             found = Solver(constraints).least_violation(origin)
         if constraints.at(found).feasible:
-            for _ in range(_APPROACHES):
+            for _ in range(APPROACHES):
                 found = projection_onto_limits(physics)(found, policy, None)
             return found
         closest.append(constraints.at(found))
@@ -107,7 +113,7 @@ def _check_room_at_start(physics: Physics, broken: list[str]) -> None:
             )
 
 
-def _standing_still(physics: Physics) -> Array:
+def standing_still(physics: Physics) -> Array:
     """Return the policy that holds the start pose: its angles, or in open loop its torques."""
     if physics.control.feedback:
         knots = physics.plant.start

@@ -14,7 +14,7 @@ from oche.simulation.controller import spline_points
 from oche.simulation.demands import servo_torque
 from oche.simulation.engines.batch import NOISE, Batch, Q, U
 from oche.simulation.engines.registry import COMPILED, Logging
-from oche.simulation.noise import Draws, derived_seed, draw
+from oche.simulation.noise import Draws, derived_seed, draw, noise_free
 from oche.simulation.spline import acceleration_basis, basis_of
 from oche.simulation.throws import batch_of
 
@@ -77,6 +77,14 @@ class Throw:
 
     def accelerations(self, point: Array) -> Array:
         return self._acceleration_basis @ spline_points(self.physics, point).T
+
+
+def noise_free_log(playback: Playback, point: Array) -> Array:
+    """Play the whole motion without noise. Return the engine's log, (channels, T + 1, J, 1)."""
+    physics = playback.physics
+    end = physics.clock.steps * physics.clock.dt
+    batch = playback.batch(point, noise_free(physics, np.array([end])))
+    return COMPILED(physics, batch, Logging.WITHOUT_TORQUE).log
 
 
 class _Envelope(NamedTuple):

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from oche.common.collision_model import BALL_CLEARANCE, SMALLEST_BALL, collision_model
 from oche.models.arm.chain import Chain
 from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn
 from oche.models.task import Task, firmware
 from oche.models.task.parts import max_speed_of
+from oche.models.task.physics import ArmFile
 from oche.models.task.settings import ArmSettings, validated
 from oche.optimise.limits.clearance import SHORTEST_THROW
 from oche.setup.plan_settings import task_for_plan
@@ -33,6 +35,11 @@ _REACH_POSES = 4000  # sampled to find the reach
 _SHORTEST_FLIGHT = 1.1 * SHORTEST_THROW  # m, with a margin over what `keep_limits` demands
 _RIM_TOLERANCE = 0.01  # m, by which a release may be below the rim
 
+_BALLS = {"tennis ball": 0.0335, "table-tennis ball": 0.02, "marble": SMALLEST_BALL}
+"""Their radii, in m."""
+_LOOSE_FIT = 0.01  # m around a ball in the open hand; a tighter one costs much of the arm's range
+_SMALL_ARM = 0.8  # m; a shorter arm gets a table-tennis ball, unless its hand shows what fits
+
 # What a robot that takes positions may turn out to be like.
 _TRAILING_SPEED = 0.92  # of the planned speed, which a servo that trails by 0.25 s reaches
 _LIGHT_BALL_DRAG = 0.12  # 1/m, of a table-tennis ball
@@ -43,12 +50,16 @@ _PLACEHOLDER_SPEED = 5  # rad/s; a whole number from here up, at every joint
 _PLACEHOLDER_TORQUE = 4  # times the largest torque of gravity, at every joint
 
 
-def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Task:
+def task_within_limits(
+    file: ArmFile, chain: Chain, arm: dict[str, Any], interface: str, ball_radius: float | None
+) -> Task:
     """A task with a dartboard if the arm can easily throw so far, and otherwise with a bin.
 
-    `chain` has its root on the floor, and `arm` holds the settings that select it.
+    `chain` has its root on the floor, and `arm` holds the settings that select it. With a
+    `ball_radius`, the target is a bin.
     """
-    thrower = _thrower(chain, arm, interface)
+    thrower = _thrower(file, chain, arm, interface)
+    thrower = thrower._replace(ball_radius=_ball_radius(thrower, ball_radius))
     chain = thrower.chain
     _warn_of_placeholders(chain)
     shoulder_x, _, shoulder_z = chain.shoulder
@@ -60,7 +71,7 @@ def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Tas
     planner = Planner(thrower.raised(base_height))
     farthest = planner.farthest(_target_y(chain), rim)
     span = _sure_landing(thrower, planner, farthest, rim)[0] - shoulder_x
-    task = _dartboard_task(thrower, arm, interface, farthest, span)
+    task = None if ball_radius else _dartboard_task(thrower, arm, interface, farthest, span)
     if task is not None:
         return task
 
@@ -73,15 +84,32 @@ def task_within_limits(chain: Chain, arm: dict[str, Any], interface: str) -> Tas
     if plan is None:
         plan, distance, lateral = _throw_to_any_side(chain, planner, rim)
     target = {"kind": "bin", "distance": distance, "height": rim, "lateral": lateral}
+    target["ball_radius"] = thrower.ball_radius
     return task_for_plan(chain, arm | {"base_height": base_height}, interface, target, plan)
 
 
-def _thrower(chain: Chain, arm: dict[str, Any], interface: str) -> Thrower:
+def _thrower(file: ArmFile, chain: Chain, arm: dict[str, Any], interface: str) -> Thrower:
     """The arm, with the limits that its settings add to the URDF's."""
     settings = validated(ArmSettings, "arm", arm)
     chain = firmware.with_narrowed_ranges(settings, chain)
     chain = replace(chain, max_speed=max_speed_of(settings, chain))
-    return Thrower(chain, interface == "position", *firmware.rate_limits(settings, chain))
+    acceleration, jerk = firmware.rate_limits(settings, chain)
+    return Thrower(chain, file, interface == "position", acceleration, jerk)
+
+
+def _ball_radius(thrower: Thrower, given: float | None) -> float:
+    """That `given`, or of the largest ball that fits the open hand loosely, or suits the arm."""
+    chain = thrower.chain
+    room = collision_model(thrower.file, chain).room_in_hand
+    if room is None:
+        return given or _BALLS["tennis ball" if chain.length > _SMALL_ARM else "table-tennis ball"]
+    if given and given + BALL_CLEARANCE > room:
+        raise OcheError(
+            f"a ball of radius {given:g} m cannot leave the open hand, which has room for "
+            f"{room - BALL_CLEARANCE:.3f} m at {chain.tip!r}"
+        )
+    fitting = [radius for radius in _BALLS.values() if radius + _LOOSE_FIT <= room]
+    return given or max(fitting, default=SMALLEST_BALL)
 
 
 def _sure_landing(thrower: Thrower, planner: Planner, plan: Plan, height: float) -> Array:
@@ -119,7 +147,7 @@ def _dartboard_task(
     base_height = round(max(human.arm.base_height - shoulder_z, 0.0), 3)
     distance = round(shoulder_x + max(human.board.distance, _NEAREST_BOARD * chain.length), 3)
     aim = np.array([distance, _target_y(chain), human.board.height])
-    plan = Planner(thrower.raised(base_height)).towards(aim, farthest)
+    plan = Planner(thrower._replace(ball_radius=None).raised(base_height)).towards(aim, farthest)
     if plan is None:
         return None
     target = {"kind": "dartboard", "distance": aim[0], "height": aim[2], "lateral": _lateral(chain)}

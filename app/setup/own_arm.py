@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from oche.common.collision_model import unchecked
 from oche.models.arm.chain import Chain
 from oche.models.arm.reduction import serial_chain
 from oche.models.arm.selection import Selection
@@ -13,7 +14,8 @@ from oche.models.errors import OcheError, warn
 from oche.models.records.files import read_text
 from oche.models.sizes import MAX_URDF_BYTES
 from oche.models.task import Task
-from oche.models.task.settings import DEGREES, ControllerSettings, validated
+from oche.models.task.physics import ArmFile
+from oche.models.task.settings import DEGREES, BoardSettings, ControllerSettings, validated
 from oche.setup.free_swing import task_ignoring_limits
 from oche.setup.joint_limits import read_joint_limits
 from oche.setup.limited_swing import task_within_limits
@@ -32,6 +34,7 @@ def task_for_arm(
     interface: str | None = None,
     rate: float | None = None,
     limits: Path | None = None,
+    ball_radius: float | None = None,
 ) -> Task:
     """Choose the throwing joints, a target, gains, noise and a first policy for this arm.
 
@@ -43,9 +46,14 @@ def task_for_arm(
     if rate is not None:
         asked["rate"] = rate
     controller = validated(ControllerSettings, "controller", asked)
-    if limits and keep_limits is False:
-        raise OcheError("--limits gives limits to keep, so it does not go with --no-keep-limits")
+    if ball_radius is not None:
+        validated(BoardSettings, "board", {"ball_radius": ball_radius})
+    if limits or ball_radius:
+        if keep_limits is False:
+            raise OcheError("--limits and --ball-radius do not go with --no-keep-limits")
+        keep_limits = True
     text = read_text(urdf, MAX_URDF_BYTES)
+    file = ArmFile(text, str(urdf.absolute()))
     stated = read_joint_limits(limits) if limits else None
     try:
         robot = parse_urdf(text)
@@ -61,16 +69,15 @@ def task_for_arm(
             arm["hold"] = _held_positions(robot, selection)
         if stated:
             arm |= stated.settings_for(chain)
-            keep_limits = True
         if takes_positions:
             if keep_limits is False:
                 raise OcheError(
                     "an arm that takes positions has no throw without its limits; leave out "
                     "--no-keep-limits"
                 )
-            task = task_within_limits(chain, arm, "position")
+            task = task_within_limits(file, chain, arm, "position", ball_radius)
         elif keep_limits or (keep_limits is None and (selection.held or not chain.planar)):
-            task = task_within_limits(chain, arm, "torque")
+            task = task_within_limits(file, chain, arm, "torque", ball_radius)
         else:
             task = task_ignoring_limits(chain, arm)
         if task.physics.limits_acceleration and not rate:
@@ -97,12 +104,17 @@ def describe_choices(task: Task) -> list[str]:
     commands = "set-points for a servo of its own" if task.plant.servo else "torques by a PD law"
     if task.controller.rate:
         commands += f", at {task.controller.rate:g} Hz"
+    target = f"a {board.kind} {board.distance:g} m ahead and {board.height:g} m high"
+    if board.ball_radius:
+        target += f", for a ball of radius {board.ball_radius:g} m; --ball-radius sets another"
+    missing = unchecked(task.physics) if task.controller.keep_limits else []
     return [
         *lines,
         f"Takes        {commands}",
         f"Tip          {task.chain.tip}; --tip chooses another link",
-        f"Target       a {board.kind} {board.distance:g} m ahead and {board.height:g} m high",
+        f"Target       {target}",
         f"Throw        {task.controller.duration:g} s, {limits}",
+        *(f"Not checked  {line}" for line in missing),
     ]
 
 

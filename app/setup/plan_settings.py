@@ -20,6 +20,7 @@ from oche.setup.swing_model import JITTER, Plan
 
 # Shares of the planned speed, since a first throw on a real arm should fall short.
 _FIRST_SPEED = {"bin": 0.8, "dartboard": 0.93}
+_FIRST_SERVO_SPEED = 0.93  # a real servo trails, and so falls shorter by itself
 
 # The noise.
 _JITTER_SHARE = 0.05  # of a short throw's duration, as in the paper
@@ -44,7 +45,8 @@ def task_for_plan(
     """The task whose first policy follows the plan a little slower, and keeps every limit."""
     sections = _for_servo(plan) if interface == "position" else _for_torques(chain, plan)
     start = np.clip(plan.start.round(3), chain.soft_lower, chain.soft_upper) + 0.0
-    knots = start[:, None] + _FIRST_SPEED[target["kind"]] * plan.travel_to_knots()
+    speed = _FIRST_SERVO_SPEED if interface == "position" else _FIRST_SPEED[target["kind"]]
+    knots = start[:, None] + speed * plan.travel_to_knots()
     sections["arm"] |= {**arm, "start": start}
     if np.isfinite(chain.max_speed).all():
         sections["arm"]["max_speed"] = chain.max_speed

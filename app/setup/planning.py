@@ -15,6 +15,7 @@ from oche.models.arm.chain import UP
 from oche.models.arrays import Array, squared_norm
 from oche.models.task.target import Target
 from oche.optimise.limits.clearance import SHORTEST_THROW
+from oche.setup.swing_clearance import SwingClearance
 from oche.setup.swing_model import Outcome, Plan, SwingModel, Thrower
 from oche.simulation import flight
 from oche.simulation.flight import fall_time, parabola, velocity_after
@@ -31,6 +32,7 @@ _TOLERABLE_SCATTER = 0.05  # m from release jitter; beyond it, a more awkward sw
 
 # The search.
 _STARTS = 8
+_ROLLS = 12  # angles of the last joint that are tried at each start
 _HINT_FACTORS = (0.9, 0.6)  # on the speeds of a known plan, to give two more starts
 _ITERATIONS = 60
 _COST_TOLERANCE = 1e-4
@@ -59,6 +61,7 @@ class Planner:
     def __init__(self, thrower: Thrower) -> None:
         self._chain = thrower.chain
         self._model = SwingModel(thrower)
+        self._clearance = SwingClearance(thrower)
 
     def farthest(self, y: float | None, height: float) -> Plan:
         """The throw that comes down to `height` farthest ahead, on the line at `y`.
@@ -78,7 +81,8 @@ class Planner:
                 aside = landing[:, 1:2] - y
                 above_rim = above_rim - _ABOVE_RIM * length
             cost = _AWKWARDNESS_WEIGHT * outcome.awkwardness - np.arcsinh(ahead / length)
-            return _Terms(cost, aside, above_rim)
+            in_front = outcome.position[:, :1] - self._chain.shoulder[0]
+            return _Terms(cost, aside, np.hstack([above_rim, in_front]))
 
         candidates = self._model.candidates()
         costs = goal(self._model.outcome(candidates)).cost
@@ -111,6 +115,8 @@ class Planner:
                 downward_speed - _LEAST_DESCENT * forward_speed,
                 position[:, 2] - lowest_release,
             ]
+            if into_bin:  # a lob from behind that falls short would come down on the arm
+                margins.append(position[:, 0] - self._chain.shoulder[0])
             return _Terms(cost, miss, np.column_stack(margins))
 
         candidates = self._model.candidates()
@@ -130,9 +136,20 @@ class Planner:
 
     def _best(self, goal: _Goal, starts: Iterable[Array]) -> tuple[float, Plan]:
         """The lowest cost that is reached from any of the starts, and its plan."""
-        solutions = [self._solve(goal, start) for start in starts]
+        solutions = [self._solve(goal, self._with_best_roll(start)) for start in starts]
         cost, unknowns = min(solutions, key=lambda solution: solution[0])
         return cost, self._model.plan(unknowns)
+
+    def _with_best_roll(self, start: Array) -> Array:
+        """Turn the last joint to where the ball leaves best."""
+        if not self._clearance.has_ball:
+            return start
+        last = self._chain.joints - 1
+        rolled = np.tile(start, (_ROLLS, 1))
+        rolled[:, last] = np.linspace(*self._model.bounds()[last], _ROLLS)
+        margins = self._clearance.exit_margins(self._model.paths(rolled))
+        blockage = np.maximum(-margins, 0).sum(axis=1)
+        return rolled[blockage.argmin()]
 
     def _solve(self, goal: _Goal, start: Array) -> tuple[float, Array]:
         """Minimise from one start. The cost includes a penalty if a constraint stays broken."""
@@ -184,9 +201,11 @@ class Planner:
     def _linearise(self, goal: _Goal, point: Array) -> tuple[_Terms, _Terms]:
         """The terms at one point, with the arm's limits, and their finite-difference Jacobians."""
         steps = _FINITE_DIFFERENCE_STEP * np.eye(len(point))
-        outcome = self._model.outcome(np.vstack([point, point + steps]))
+        points = np.vstack([point, point + steps])
+        outcome = self._model.outcome(points)
+        clearances = self._clearance.margins(self._model.paths(points))
         cost, equalities, inequalities = goal(outcome)
-        terms = (cost, equalities, np.hstack([inequalities, outcome.margins]))
+        terms = (cost, equalities, np.hstack([inequalities, outcome.margins, clearances]))
         values = [term[0] for term in terms]
         jacobians = [(term[1:] - term[0]).T / _FINITE_DIFFERENCE_STEP for term in terms]
         return _Terms(*values), _Terms(*map(np.ascontiguousarray, jacobians))

@@ -16,6 +16,7 @@ from oche.models.arm.chain import UP, Chain
 from oche.models.arrays import Array
 from oche.models.task.clock import RELEASE_RANGE
 from oche.models.task.firmware import LONGEST_SMOOTHING
+from oche.models.task.physics import ArmFile
 from oche.optimise.braking import PLANNED_STOP, SERVO_STOP
 from oche.optimise.limits.clearance import FLOOR_CLEARANCE
 
@@ -62,12 +63,21 @@ class Thrower(NamedTuple):
     """An arm whose chain stands on the floor at z = 0, and has the speeds and ranges to keep."""
 
     chain: Chain
+    file: ArmFile
     takes_positions: bool
     max_acceleration: Array
     max_jerk: Array
+    ball_radius: float | None = None
 
     def raised(self, height: float) -> "Thrower":
-        return self._replace(chain=replace(self.chain, points=self.chain.points + height * UP))
+        lift = height * UP
+        frames = {
+            link: frame._replace(position=frame.position + lift)
+            for link, frame in self.chain.frames.items()
+        }
+        return self._replace(
+            chain=replace(self.chain, points=self.chain.points + lift, frames=frames)
+        )
 
 
 class Plan(NamedTuple):
@@ -85,6 +95,16 @@ class Plan(NamedTuple):
         """The change of each angle from the start to each of three knots: (J, 3)."""
         s = np.arange(1, 4) / 3
         return np.outer(self.speed * self.duration, s**2 - s**3 / 3)
+
+
+class Paths(NamedTuple):
+    """K swings, each a straight line in the joints' angles. All are (K, J)."""
+
+    start: Array
+    release: Array
+    speed: Array
+    stop_time: Array
+    at_rest: Array
 
 
 class Outcome(NamedTuple):
@@ -151,13 +171,11 @@ class SwingModel:
 
     def outcome(self, unknowns: Array) -> Outcome:
         """Evaluate K swings at once. `unknowns` is (K, 2J + 1)."""
-        release, speed_shares = np.split(unknowns[:, :-1], 2, axis=1)
+        start, release, speed, _, at_rest = self.paths(unknowns)
         duration = unknowns[:, -1:]
-        speed = speed_shares * self._top_speed
-        travel = 2 / 3 * speed * duration
-        start = release - travel
+        speed_shares = speed / self._top_speed
+        travel = release - start
         allowed_acceleration = self._allowed_acceleration(duration)
-        at_rest = release + speed * self._coasting_time(speed, duration, allowed_acceleration)
         position, velocity = self._chain.tip_state(release, speed)
         late_state = self._chain.tip_state(release + JITTER * speed, speed)
         torque_shares = self._torque_shares(start, release, speed, duration)
@@ -190,17 +208,28 @@ class SwingModel:
         )
         return Outcome(position, velocity, late_state, awkwardness, np.hstack(margins))
 
+    def paths(self, unknowns: Array) -> Paths:
+        """The ways of K swings from their start to rest."""
+        release, speed_shares = np.split(unknowns[:, :-1], 2, axis=1)
+        duration = unknowns[:, -1:]
+        speed = speed_shares * self._top_speed
+        stop_time = self._stop_time(speed, duration)
+        start = release - 2 / 3 * speed * duration
+        return Paths(start, release, speed, stop_time, release + speed * self._coasting(stop_time))
+
     def _allowed_acceleration(self, duration: Array) -> Array:
         """That of each joint in swings of these durations (K, 1), which also keeps the jerk."""
         for_jerk = self._thrower.max_jerk * LONGEST_SMOOTHING * duration / 2
         return np.minimum(self._thrower.max_acceleration, for_jerk)
 
-    def _coasting_time(self, speed: Array, duration: Array, acceleration: Array) -> Array:
-        """The way from the release to rest, as a time at the speed of release: (K, J)."""
-        is_servo = self._thrower.takes_positions
-        usual_stop = (SERVO_STOP if is_servo else PLANNED_STOP) * duration
-        stop_time = np.maximum(usual_stop, abs(speed) / acceleration)
-        return RELEASE_RANGE * JITTER + _LONGEST_LAG * is_servo + stop_time / 2
+    def _stop_time(self, speed: Array, duration: Array) -> Array:
+        usual = (SERVO_STOP if self._thrower.takes_positions else PLANNED_STOP) * duration
+        return np.maximum(usual, abs(speed) / self._allowed_acceleration(duration))
+
+    def _coasting(self, stop_time: Array) -> Array:
+        """The way from the release to rest, as a time at the speed of release."""
+        lag = _LONGEST_LAG if self._thrower.takes_positions else 0.0
+        return RELEASE_RANGE * JITTER + lag + stop_time / 2
 
     def _torque_shares(self, start: Array, release: Array, speed: Array, duration: Array) -> Array:
         """Rough torques at the start and at release, as shares of those allowed: (2, K, J).

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from oche.models.task.parts import Control, Disturbance, Plant
 from oche.models.task.target import Target
 
 _ACCELERATION_SHARE = 0.995  # of the limit; the rest is for rounding in the table and the firmware
+
+
+class ArmFile(NamedTuple):
+    """A URDF with an arm's shapes, and its `arm.urdf`, from which its meshes can be found."""
+
+    text: str
+    name: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +37,7 @@ class Physics:
     disturbance: Disturbance
     target: Target
     clock: Clock
+    file: ArmFile
 
     def __post_init__(self) -> None:
         for value in _leaves(self):
@@ -66,8 +74,12 @@ class Physics:
 
     @cached_property
     def _value(self) -> tuple[object, ...]:
-        """All that decides a throw. The frames of the URDF's links serve pictures alone."""
-        leaves = (leaf for leaf in _leaves(self) if leaf is not self.chain.frames)
+        """All that decides a throw. The URDF and its links' frames serve only for its shapes."""
+        leaves = [
+            leaf
+            for leaf in _leaves(self)
+            if leaf is not self.chain.frames and leaf is not self.file
+        ]
         return tuple(leaf.tobytes() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
 
     def __eq__(self, other: object) -> bool:

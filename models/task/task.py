@@ -27,7 +27,7 @@ from oche.models.task.consistency import (
 )
 from oche.models.task.description import described
 from oche.models.task.file import Sections, format_toml, known_sections, parse_toml
-from oche.models.task.physics import Physics
+from oche.models.task.physics import ArmFile, Physics
 from oche.models.task.presets import PRESETS, PYBULLET_DATA, urdf_file
 from oche.models.task.settings import (
     SECTIONS,
@@ -58,10 +58,11 @@ class Task:
         for warning in self._warnings:
             warn(warning)
 
-    def _build(self, given: Sections, urdf: str | None) -> None:
+    def _build(self, given: Sections, urdf: str | None, file: ArmFile | None = None) -> None:
         """Check the settings, set every attribute, and freeze the task. It issues no warning.
 
-        If the text `urdf` is None, it is read or made as the settings say.
+        If the text `urdf` is None, it is read or made as the settings say. The arm's shapes are
+        those of `file`, or else of that URDF.
         """
         given = {name: _without_none(table) for name, table in given.items()}
         self.arm = validated(ArmSettings, "arm", given["arm"])
@@ -69,13 +70,13 @@ class Task:
         self.noise = validated(NoiseSettings, "noise", given["noise"])
         self.board = validated(BoardSettings, "board", given["board"])
         self.urdf = _urdf_of(self.arm) if urdf is None else urdf
-        self.physics, warnings = self._make_physics()
+        self.physics, warnings = self._make_physics(file or ArmFile(self.urdf, self.arm.urdf))
         self._warnings = [*warnings, *body_warnings(self.arm, self.urdf), *interface_warnings(self)]
         # This is the task without the path of the user's file, for stores that hold the URDF too.
         self.portable_toml = self._toml(_PORTABLE_URDF_NAME)
         self._key = (self.portable_toml, self.urdf)
 
-    def _make_physics(self) -> tuple[Physics, list[str]]:
+    def _make_physics(self, file: ArmFile) -> tuple[Physics, list[str]]:
         """The physics of these settings, and the warnings about them."""
         dt = self.controller.dt
         takes_positions = self.controller.takes_positions
@@ -92,14 +93,18 @@ class Task:
             plant = parts.plant_of(self.arm, chain, control, dt, warnings)
         plant = firmware.with_rate_limits(self.arm, self.controller, chain, plant)
         clock = clock._replace(smoothing=firmware.smoothing_time(plant, clock.duration))
-        return Physics(chain, plant, control, disturbance, target, clock), warnings
+        return Physics(chain, plant, control, disturbance, target, clock, file), warnings
 
     @classmethod
     def _from_sections(
-        cls, given: Sections, urdf: str | None, already_issued: Sequence[str] = ()
+        cls,
+        given: Sections,
+        urdf: str | None,
+        already_issued: Sequence[str] = (),
+        file: ArmFile | None = None,
     ) -> Self:
         task = cls.__new__(cls)
-        task._build(given, urdf)
+        task._build(given, urdf, file)
         for warning in task._warnings:
             if warning not in already_issued:
                 warn(warning)
@@ -140,12 +145,20 @@ class Task:
         changes = known_sections(sections)
         given = {name: _given_keys(getattr(self, name)) | changes[name] for name in SECTIONS}
         same_file = self.arm.urdf is not None and "urdf" not in changes["arm"]
-        task = self._from_sections(given, self.urdf if same_file else None, self._warnings)
+        if same_file:
+            task = self._from_sections(given, self.urdf, self._warnings, self.physics.file)
+        else:
+            task = self._from_sections(given, None, self._warnings)
         just_issued = set(task._warnings) - set(self._warnings)
         for warning in change_warnings(self, task, changes):
             if warning not in just_issued:
                 warn(warning)
         return task
+
+    def with_shapes_of(self, other: "Task") -> Self:
+        """This task, with the shapes of another of the same arm, which knows where they are."""
+        given = {name: _given_keys(getattr(self, name)) for name in SECTIONS}
+        return self._from_sections(given, self.urdf, self._warnings, other.physics.file)
 
     def settings(self) -> Sections:
         """The value of each key in use, with the defaults that depend on the arm filled in."""
@@ -244,10 +257,12 @@ class Task:
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*SECTIONS, "urdf")}
+        state = {name: getattr(self, name) for name in (*SECTIONS, "urdf")}
+        return state | {"file": tuple(self.physics.file)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._build({name: _given_keys(state[name]) for name in SECTIONS}, state["urdf"])
+        given = {name: _given_keys(state[name]) for name in SECTIONS}
+        self._build(given, state["urdf"], ArmFile(*state["file"]) if "file" in state else None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Task) and self._key == other._key

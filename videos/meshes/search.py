@@ -10,7 +10,7 @@ from urllib.parse import unquote
 from oche.models.errors import OcheError
 from oche.models.records.files import holds_urdf, read_text
 from oche.models.sizes import MAX_URDF_BYTES
-from oche.models.task import Task
+from oche.models.task.physics import ArmFile
 from oche.models.task.presets import PRESETS, urdf_file
 
 _IN_PACKAGE = re.compile(
@@ -26,17 +26,17 @@ _NEARBY = 3  # folders, from the URDF's own upwards, in which a path is tried as
 _DEEPEST = 4  # levels under an entry of ROS_PACKAGE_PATH
 
 
-def urdf_folders(task: Task) -> list[Path]:
-    """Return the folders that hold the task's URDF.
+def urdf_folders(arm: ArmFile) -> list[Path]:
+    """Return the folders that hold the URDF.
 
     A history does not record a folder, but its arm may be that of a preset.
     """
     preset_names = [preset.get("arm", {}).get("urdf") for preset in PRESETS.values()]
     folders = []
-    for name in filter(None, [task.arm.urdf, *preset_names]):
+    for name in filter(None, [arm.name, *preset_names]):
         with suppress(OcheError):
             file = urdf_file(name)
-            if Path(name).is_absolute() or holds_urdf(file, task.urdf):
+            if Path(name).is_absolute() or holds_urdf(file, arm.text):
                 # These two differ if the file is a symbolic link.
                 folders += [file.parent.resolve(), file.resolve().parent]
     return list(dict.fromkeys(folders))

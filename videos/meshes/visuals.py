@@ -1,6 +1,7 @@
 """The <visual> shapes of a URDF's links, with their colours: boxes, cylinders, balls and meshes."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
@@ -10,6 +11,7 @@ from oche.models.arm.urdf_xml import numbers, origin, parse_xml
 from oche.models.arrays import Array
 from oche.models.errors import OcheError
 from oche.models.task import Task
+from oche.models.task.physics import ArmFile
 from oche.videos import palette
 from oche.videos.meshes.archive import ARCHIVE, read_archive
 from oche.videos.meshes.files import Model, read_model
@@ -34,23 +36,27 @@ class Visual(NamedTuple):
     mesh: Mesh | None
 
 
-class Visuals:
-    """The shapes of a task's URDF.
+class ShapeReader:
+    """Reads the shapes of a URDF whose arm has this `length`.
 
-    `links` has the visuals of each link, and `warnings` says why any of them cannot be drawn.
     `models` has the content of the files that were read, under their names in the URDF.
     """
 
-    def __init__(self, task: Task) -> None:
-        robot = parse_xml(task.urdf)
-        names_files = any(element.tag in ("mesh", "texture") for element in robot.iter())
-        self._folders = urdf_folders(task) if names_files else []
-        self._length = max(task.chain.length, _SHORTEST_ARM)
-        self._materials = _named_materials(robot)
+    def __init__(self, file: ArmFile, length: float) -> None:
+        self._folders = urdf_folders(file) if "filename" in file.text else []
+        self._text = file.text
+        self._length = max(length, _SHORTEST_ARM)
         self._archived, self._archive_error = self._read_archive()
-        self.warnings: list[str] = []
         self.models: dict[str, Model] = {}
-        self.links = {link.attrib["name"]: list(self._link(link)) for link in robot.findall("link")}
+
+    def whole_archive(self) -> Path | None:
+        """Return the archive beside the URDF, if it has every mesh file that can be read."""
+        meshes = parse_xml(self._text).iter("mesh")
+        names = {mesh.get("filename", "") for mesh in meshes}
+        readable = {name for name in names if name.strip().lower().endswith(MESH_FORMATS)}
+        if not self._archived or not readable <= self._archived.keys():
+            return None
+        return next(folder / ARCHIVE for folder in self._folders if (folder / ARCHIVE).is_file())
 
     def _read_archive(self) -> tuple[dict[str, Model], str]:
         """Return the meshes that a run folder keeps, and the error if they cannot be read."""
@@ -62,49 +68,7 @@ class Visuals:
                 return {}, str(error)
         return {}, ""
 
-    def _link(self, link: Element) -> Iterator[Visual]:
-        """Yield a link's visuals.
-
-        Makers whose visuals are DAE files mostly give the same shapes, coarser, as STL files for
-        collisions. Those replace the first visual whose format cannot be read.
-        """
-        owner = f"link {link.attrib['name']!r}"
-        collisions = [shape for shape in link.findall("collision") if _is_readable_mesh(shape)]
-        collisions_used = False
-        for visual in link.findall("visual"):
-            shapes = [visual]
-            is_mesh = visual.find("geometry/mesh") is not None
-            if collisions and is_mesh and not _is_readable_mesh(visual):
-                shapes = [] if collisions_used else collisions
-                collisions_used = True
-            colour = self._colour(visual.find("material"))
-            if colour is None:
-                continue
-            try:
-                yield from [part for shape in shapes for part in self._shape(owner, shape, colour)]
-            except OcheError as error:
-                self.warnings.append(str(error))
-                yield Visual(_toned(colour), None)
-
-    def _colour(self, material: Element | None) -> int | None:
-        """Return the material's colour, or None if it is wholly transparent."""
-        if material is not None and not len(material):
-            material = self._materials.get(material.get("name"))
-        if material is None:
-            return NO_COLOUR
-        texture = material.find("texture")
-        try:
-            if material.find("color") is not None:
-                *rgb, alpha = numbers("a material", material, "color", "rgba", "1 1 1 1")
-                full = 255 if max(rgb) > _LARGEST_CHANNEL else 1
-                return packed(np.divide(rgb, full)) if alpha else None
-            if texture is not None:
-                return int(self._model(texture.get("filename", "")).colours[0])
-        except OcheError:
-            pass  # The shape is still worth drawing.
-        return NO_COLOUR
-
-    def _shape(self, owner: str, element: Element, colour: int) -> list[Visual]:
+    def shape(self, owner: str, element: Element, colour: int) -> list[Visual]:
         """Return one <visual> or <collision>, in a part for each of its colours."""
         position, rotation = origin(owner, element)
         mesh = element.find("geometry/mesh")
@@ -158,6 +122,59 @@ class Visuals:
             if model is None:
                 raise OcheError(f"{path} is damaged, empty or too large")
         return self.models.setdefault(name, model)
+
+
+class Visuals(ShapeReader):
+    """`links` has the visuals of each link, and `warnings` says why any of them cannot be drawn."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task.physics.file, task.chain.length)
+        robot = parse_xml(task.urdf)
+        self._materials = _named_materials(robot)
+        self.warnings: list[str] = []
+        self.links = {link.attrib["name"]: list(self._link(link)) for link in robot.findall("link")}
+
+    def _link(self, link: Element) -> Iterator[Visual]:
+        """Yield a link's visuals.
+
+        Makers whose visuals are DAE files mostly give the same shapes, coarser, as STL files for
+        collisions. Those replace the first visual whose format cannot be read.
+        """
+        owner = f"link {link.attrib['name']!r}"
+        collisions = [shape for shape in link.findall("collision") if _is_readable_mesh(shape)]
+        collisions_used = False
+        for visual in link.findall("visual"):
+            shapes = [visual]
+            is_mesh = visual.find("geometry/mesh") is not None
+            if collisions and is_mesh and not _is_readable_mesh(visual):
+                shapes = [] if collisions_used else collisions
+                collisions_used = True
+            colour = self._colour(visual.find("material"))
+            if colour is None:
+                continue
+            try:
+                yield from [part for shape in shapes for part in self.shape(owner, shape, colour)]
+            except OcheError as error:
+                self.warnings.append(str(error))
+                yield Visual(_toned(colour), None)
+
+    def _colour(self, material: Element | None) -> int | None:
+        """Return the material's colour, or None if it is wholly transparent."""
+        if material is not None and not len(material):
+            material = self._materials.get(material.get("name"))
+        if material is None:
+            return NO_COLOUR
+        texture = material.find("texture")
+        try:
+            if material.find("color") is not None:
+                *rgb, alpha = numbers("a material", material, "color", "rgba", "1 1 1 1")
+                full = 255 if max(rgb) > _LARGEST_CHANNEL else 1
+                return packed(np.divide(rgb, full)) if alpha else None
+            if texture is not None:
+                return int(self._model(texture.get("filename", "")).colours[0])
+        except OcheError:
+            pass  # The shape is still worth drawing.
+        return NO_COLOUR
 
 
 def _named_materials(robot: Element) -> dict[str | None, Element]:

@@ -9,13 +9,11 @@ from PIL import Image, ImageDraw
 from oche.models.arm.chain import UP
 from oche.models.arrays import Array
 from oche.models.task import Task
+from oche.models.task.bin import bin_radius
 from oche.videos import overlay, palette
 from oche.videos.meshes.solids import ColouredMesh, Mesh, cylinder, joined, lathe
 
-# The bin's radius follows the arm's length and the distance of the throw.
-_RADIUS_PER_LENGTH = 0.11
-_RADIUS_PER_DISTANCE = (0.06, 0.2)  # at least and at most
-_RADIUS_RANGE = (0.02, 0.3)  # m
+# The size of a ball that the task leaves open.
 _BALL_PER_RADIUS = 0.22  # at most
 _BALL_PER_LENGTH = 0.04  # at most
 _SHORTEST_ARM = 0.1  # m; a shorter arm gets the ball of this one
@@ -129,11 +127,7 @@ def _upright(foot: Array, radius: float, low: float, high: float, sides: int = _
 
 def bin_of(task: Task) -> Bin:
     """Return the bin of a task whose target is one."""
-    length = task.chain.length
-    throw = task.target.centre - task.chain.shoulder
-    distance = float(np.linalg.norm(throw[:2]))
-    least, most = _RADIUS_PER_DISTANCE
-    radius = np.clip(_RADIUS_PER_LENGTH * length, least * distance, most * distance)
-    radius = float(np.clip(radius, *_RADIUS_RANGE))
-    ball_radius = min(_BALL_PER_RADIUS * radius, _BALL_PER_LENGTH * max(length, _SHORTEST_ARM))
-    return Bin(task.target.centre, radius, ball_radius)
+    radius = bin_radius(task.physics)
+    length = max(task.chain.length, _SHORTEST_ARM)
+    suitable_ball = min(_BALL_PER_RADIUS * radius, _BALL_PER_LENGTH * length)
+    return Bin(task.target.centre, radius, task.target.ball_radius or suitable_ball)
