@@ -60,6 +60,7 @@ class Planner:
 
     def __init__(self, thrower: Thrower) -> None:
         self._chain = thrower.chain
+        self._takes_positions = thrower.takes_positions
         self._model = SwingModel(thrower)
         self._clearance = SwingClearance(thrower)
 
@@ -81,8 +82,7 @@ class Planner:
                 aside = landing[:, 1:2] - y
                 above_rim = above_rim - _ABOVE_RIM * length
             cost = _AWKWARDNESS_WEIGHT * outcome.awkwardness - np.arcsinh(ahead / length)
-            in_front = outcome.position[:, :1] - self._chain.shoulder[0]
-            return _Terms(cost, aside, np.hstack([above_rim, in_front]))
+            return _Terms(cost, aside, np.hstack([above_rim, self._in_front(outcome)]))
 
         candidates = self._model.candidates()
         costs = goal(self._model.outcome(candidates)).cost
@@ -115,8 +115,8 @@ class Planner:
                 downward_speed - _LEAST_DESCENT * forward_speed,
                 position[:, 2] - lowest_release,
             ]
-            if into_bin:  # a lob from behind that falls short would come down on the arm
-                margins.append(position[:, 0] - self._chain.shoulder[0])
+            if into_bin:
+                margins.append(self._in_front(outcome))
             return _Terms(cost, miss, np.column_stack(margins))
 
         candidates = self._model.candidates()
@@ -133,6 +133,14 @@ class Planner:
         plane = Target(centre, centre, -UP, np.eye(3)[:2], ("x", "y"), span=0.0, drag=drag)
         _, _, offset, _ = flight.landing(plane, position, velocity)
         return position[0], centre + offset[0]
+
+    def _in_front(self, outcome: Outcome) -> Array:
+        """How far ahead of the shoulder a servo releases: (K, 1), or no column for torques.
+
+        A servo that trails lets go early, so its lob from behind could come down on the arm.
+        """
+        ahead = outcome.position[:, :1] - self._chain.shoulder[0]
+        return ahead if self._takes_positions else ahead[:, :0]
 
     def _best(self, goal: _Goal, starts: Iterable[Array]) -> tuple[float, Plan]:
         """The lowest cost that is reached from any of the starts, and its plan."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, TypeGuard
@@ -133,11 +133,12 @@ class Task:
     def from_text(cls, toml: str, urdf: str) -> Self:
         """The task of a history's `task` and `urdf`. No file is read."""
         given = parse_toml(toml)
-        if "urdf" not in given["arm"]:
-            arm = validated(ArmSettings, "arm", given["arm"])
-            if urdf != arm.body_urdf():
-                # Without a name, `replace` would put the human arm in the place of this one.
-                given["arm"]["urdf"] = _PORTABLE_URDF_NAME
+        arm = validated(ArmSettings, "arm", given["arm"])
+        if urdf != arm.body_urdf():
+            # Without a name, `replace` would put the human arm in the place of this one.
+            given["arm"].setdefault("urdf", _PORTABLE_URDF_NAME)
+        for key in idle_body_keys(arm, urdf):
+            given["arm"].pop(key, None)
         return cls._from_sections(given, urdf)
 
     def replace(self, **sections: Mapping[str, Any]) -> Self:
@@ -177,10 +178,11 @@ class Task:
             del sections[name][key]
         return sections
 
-    def _toml(self, urdf: str | None) -> str:
+    def _toml(self, urdf: str | None, kept: Collection[str] = ()) -> str:
+        """The file's text. A robot's leaves out the keys of a person's body, unless `kept`."""
         sections = self.settings()
         sections["arm"]["urdf"] = urdf
-        for key in idle_body_keys(self.arm, self.urdf):
+        for key in set(idle_body_keys(self.arm, self.urdf)).difference(kept):
             del sections["arm"][key]
         return format_toml(sections)
 
@@ -194,7 +196,7 @@ class Task:
         urdf = self.arm.urdf
         if _is_own_file(urdf):
             urdf = self._urdf_path_for(path, Path(urdf))
-        write_text(path, self._toml(urdf))
+        write_text(path, self._toml(urdf, kept=self.arm.model_fields_set))
 
     def _urdf_path_for(self, task_file: Path, urdf_path: Path) -> str:
         """The path from a task file to a file of this URDF, which is written if there is none."""
