@@ -92,8 +92,8 @@ def test_a_measured_motion_has_the_true_speeds_within_its_errors(rate, noise, se
     motion = MeasuredMotion.through(times, q, 0.6)
     _, speeds, _ = motion.at(np.array([0.6]))[:, 0]
     errors = abs(speeds - frequencies * np.cos(0.6 * frequencies))
-    assert (errors < 4 * motion.errors[1] + 1e-3).all()  # cubic pieces at 30 Hz add 1 mrad/s
-    assert motion.errors[1].max() < np.sqrt(2) * noise * rate  # that of a plain difference
+    assert (errors < 4 * motion.errors[1]).all()
+    assert motion.errors[1].max() < 0.03  # rad/s; a plain difference at 1 kHz would err by 1.4
 
 
 def test_a_changed_release_misses_as_the_changed_task_does():

@@ -15,7 +15,8 @@ from oche.models.arrays import Array
 _DEGREE = 3
 _MOST_PIECES = 100
 _PENALTY_ORDER = 3  # the penalty is on the jerk, so a steady acceleration is free
-_PENALTIES = 10.0 ** np.arange(-7, 7, 0.5)  # the weights that are tried
+# The weights that are tried. A lower one would follow sparse samples exactly, noise included.
+_PENALTIES = 10.0 ** np.arange(-2, 7, 0.5)
 _LEAST_ERROR = 1e-6  # rad; no angle is taken to be more exact
 FEWEST_SAMPLES = 6
 
