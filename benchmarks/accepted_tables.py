@@ -1,7 +1,7 @@
 """Print a table of docs/benchmarks.md: whether a Panda would accept the tables of `calibrate`.
 
-Run it as `python benchmarks/accepted_tables.py [LOOPS [FIRST_SEED]]`. Each loop throws five tables on the
-stand-in robot, once each, and writes a sixth. firmware.py judges all six.
+Run it as `python benchmarks/accepted_tables.py [LOOPS [FIRST_SEED]]`. Each loop throws five
+tables on the stand-in robot, once each, and writes a sixth. firmware.py judges all six.
 """
 
 import json

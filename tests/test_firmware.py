@@ -63,7 +63,8 @@ def beaded_arm(fingers=""):
 
 
 # It lies under the tool, and opens downwards by 0.1 m.
-FINGER = """<link name="finger"><collision><geometry><box size="0.2 0.2 0.02"/></geometry></collision>
+FINGER = """<link name="finger">
+    <collision><geometry><box size="0.2 0.2 0.02"/></geometry></collision>
     </link><joint name="slide" type="prismatic"><origin xyz="0.3 0 -0.01"/><axis xyz="0 0 1"/>
     <parent link="hand"/><child link="finger"/><limit lower="-0.1" upper="0"/></joint>"""
 
