@@ -1,6 +1,6 @@
 """The problem of examples/pendulum.py, with the equations of Pendulum-v1 run on a whole batch.
 
-That is some 30 times as fast as Gymnasium. A test checks that the two agree at every step.
+That is tens of times as fast as Gymnasium. A test checks that the two agree at every step.
 """
 
 from typing import NamedTuple

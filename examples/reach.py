@@ -56,21 +56,23 @@ def exact_gradient(policy):
     return 2 * 100**2 / HOLD * CURVATURE @ (OPTIMUM - policy)
 
 
-def main(**sizes):
+def main(steps, samples, **sizes):
     reach = Reach()
     methods = ["baseline", "reinforce", "surface", "weighted-surface", "pegasus"]
     points = {"start": reach.initial_policy, "optimum": OPTIMUM}
     options = {"gradient": exact_gradient, "at": points, "out": "reach", "resume": True}
-    comparison = oche.compare(reach, methods, **options, **sizes)
+    comparison = oche.compare(reach, methods, steps=steps, samples=samples, **options, **sizes)
     print(comparison, f"Optimum: {oche.evaluate(reach, OPTIMUM, 100_000)}", sep="\n")
 
-    time = DT * np.arange(1, MOVE + HOLD + 1)
-    learnt = {name: comparison.policies[name].mean(axis=0) for name in ("surface", "pegasus")}
-    for name, policy in (points | learnt).items():
-        plt.plot(time, SPEED @ policy, label=name)
-    plt.gca().set(xlabel="time, s", ylabel="the hand's mean speed, m/s")
-    plt.legend()
-    plt.savefig("reach/speed.png")
+    longer = oche.train(reach, steps=10 * steps, samples=samples, step_size=0.02)
+    print(f"Ten times as long: {oche.evaluate(reach, longer.policy, 100_000)}")
+    learnt = {"surface": comparison.policies["surface"][0], "ten times as long": longer.policy}
+    _, axes = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    for (name, policy), style in zip((points | learnt).items(), ["k:", "k-", "c.-", "C0.-"]):
+        axes.plot(DT * np.arange(MOVE + HOLD + 1), [0, *SPEED @ policy], style, label=name)
+    axes.set(xlabel="time, s", ylabel="the hand's speed without noise, m/s")
+    axes.legend(frameon=False)
+    plt.savefig("reach/speed.png", dpi=130)
 
 
 if __name__ == "__main__":

@@ -165,6 +165,17 @@ def test_methods_get_equal_episodes_and_common_noise_and_tuning_has_seeds_of_its
     assert [row["episodes"] for row in found.tables["summary"]] == [48, 48]
 
 
+def test_an_exact_gradient_gets_a_policy_in_the_users_shape():
+    class Column(Bowl):
+        initial_policy = ((0.0,), (0.5,))
+
+        def history(self, policy, episodes, seed):
+            return super().history(policy[:, 0], episodes, seed)
+
+    found = compare(Column(), [FIXED], gradient=lambda policy: 2 * (1 - policy[:, :1]))
+    assert found.tables["gradients"][0]["squared_gradient"] == 2**2 + 1**2
+
+
 def test_a_lead_is_paired_by_seed():
     methods = {"slow": FIXED, "same": FIXED, "fast": FIXED | {"step_size": 0.2}}
     found = compare(Bowl(), methods, seeds=5, at={})
@@ -259,11 +270,12 @@ def test_a_label_stays_text_and_a_notebook_shows_the_page(tmp_path):
         ([lambda history: 0, lambda history: 1], {}, "two methods are called '<lambda>'"),
         ([lambda history: [1, 2, 3]], {}, "'<lambda>'.*policy has 2 parameters"),
         (["fitted-dynamics"], {}, "'fitted-dynamics'.*lacks the key"),
+        ([lambda history: oche.Estimate(np.full((1, 2), np.nan))], {}, "gradient.* not finite"),
         (["fitted-arm"], {}, "no step rule"),
         (["pegasus"], {"samples": 2}, "samples must be at least 3"),
         ([FIXED], {"seeds": 0}, "seeds must be from 1"),
         ([FIXED], {"gradient": [1, 2]}, "must be a function"),
-        ([FIXED], {"gradient": lambda policy: [1]}, "returned has 1 numbers"),
+        ([FIXED], {"gradient": lambda policy: [1]}, "returned must have the policy's 2 numbers"),
         ([FIXED], {"at": [[0, 0]]}, "must name its policies"),
         ([FIXED], {"at": {"x": [0, np.nan]}}, "the policy 'x' of `at`"),
         ([FIXED], {"workers": 0}, "workers must be"),

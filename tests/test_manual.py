@@ -134,7 +134,7 @@ def compare_example(name, folder, **sizes):
 
 @pytest.mark.long
 def test_the_example_of_a_reach_learns_towards_its_optimum(tmp_path):
-    responses, printed = compare_example("reach.py", tmp_path, steps=10)
+    responses, printed = compare_example("reach.py", tmp_path, steps=10, samples=400)
     start = numbers(r"It starts at (\S+)\.\n", printed).item()
     optimum = numbers(r"Optimum: .*response (\S+)", printed).item()
     assert len(responses) == 5 and start < max(responses.values()) < optimum

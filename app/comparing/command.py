@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from oche.common.derived import ReportFiles
@@ -89,7 +90,7 @@ def compare(
     plan = Plan(problem, settings)
     with plan.opened() as simulator:
         simulator.check_batch_size(settings.samples)
-        points = points_of(at, gradient, simulator)
+        points = points_of(at, gradient, simulator, np.shape(problem.initial_policy))
         entrants = entrants_of(methods, simulator, settings)
         manifest = manifest_of(simulator, settings, entrants, points)
         aims = isinstance(simulator, AimingSimulator)

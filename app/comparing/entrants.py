@@ -11,7 +11,7 @@ from oche.comparing.gradients import started
 from oche.comparing.plan import Settings
 from oche.estimators.paper.pegasus import DIFFERENCE
 from oche.estimators.registry import OwnEstimator, warn_of_unused
-from oche.models.arrays import Array
+from oche.models.arrays import Array, finite_array
 from oche.models.errors import OcheError, suggestion
 from oche.simulation.noise import derived_seed
 from oche.simulation.problem import Simulator
@@ -163,7 +163,7 @@ def _pilot(method: Method, problem: Simulator, settings: Settings) -> Pilot:
     # A whole step checks that the estimate suits the policy and the optimizer.
     stepped, *_ = learner.step(problem, settings.samples, derived_seed(settings.seed, "pilot", 0))
     if stepped is None:
-        raise OcheError("the episodes of the initial policy, or their gradient, overflowed")
+        raise OcheError("the episodes of the initial policy, or their gradient, are not finite")
     gradients = []
     doubts = []
     for batch in range(_PILOT_BATCHES):
@@ -173,4 +173,5 @@ def _pilot(method: Method, problem: Simulator, settings: Settings) -> Pilot:
         unit = problem.miss_scale**2 if problem.miss_scale else scores.unit
         gradients.append(estimate.gradient * problem.policy_scale / unit)
         doubts.append(estimate.doubts)
-    return Pilot(method, np.array(gradients), doubts[0] if all(doubts) else ())
+    finite = finite_array("its gradient", gradients)
+    return Pilot(method, finite, doubts[0] if all(doubts) else ())

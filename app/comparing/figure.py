@@ -26,11 +26,13 @@ _FRAME_HEIGHT = 0.9  # inches, for the title and the ticks of such a panel
 _LEGEND_HEIGHT = 0.25  # inches a line
 _LEGEND_COLUMNS = 4
 _LABEL_WIDTH = 28  # characters on one line
+_EARLIEST = 0.04  # of the budget; scores between 0 and this would crowd the linear axis
 _LOG_SPAN = 8.0  # costs that differ by more than this factor get a log axis
 _MARGIN = 0.08  # of the curves' range
 _WIDEST_BAR = 3.0  # a bar is cut at the mean over this, since a log axis cannot show zero
 _NEGLIGIBLE = 1e-3  # a squared gradient below this share of the least error is left out
-_MOST_TICKS = 6
+_MOST_TICKS = 7
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 Style = dict[str, Any]
 
@@ -66,7 +68,9 @@ def _draw(outcomes: Outcomes, figure: Figure) -> None:
 
 
 def _draw_curves(axes: Axes, outcomes: Outcomes, styles: list[Style]) -> None:
-    curves = [statistics.median(method.curves) for method in outcomes.learnt]
+    episodes = np.array(outcomes.episodes)
+    apart = (episodes == 0) | (episodes >= _EARLIEST * episodes[-1])
+    curves = [statistics.median(method.curves[:, apart]) for method in outcomes.learnt]
     shown = np.array(curves)
     shown = shown[np.isfinite(shown)]
     start = curves[0].value[0]
@@ -74,10 +78,11 @@ def _draw_curves(axes: Axes, outcomes: Outcomes, styles: list[Style]) -> None:
     sign = -1 if is_cost else 1
     for curve, style in zip(curves, styles):
         value, low, high = sign * np.array(curve)
-        axes.plot(outcomes.episodes, value, **style)
-        axes.fill_between(outcomes.episodes, low, high, color=style["color"], alpha=0.13, lw=0)
+        axes.plot(episodes[apart], value, **style)
+        axes.fill_between(episodes[apart], low, high, color=style["color"], alpha=0.13, lw=0)
     axes.set(title="Learning curves", xlabel="episodes", ylabel="held-out response, median of runs")
-    axes.set_xlim(0, outcomes.episodes[-1])
+    axes.set_xlim(0, episodes[-1])
+    axes.locator_params(axis="x", nbins=_MOST_TICKS)
     axes.xaxis.set_major_formatter("{x:,.10g}")
     if is_cost:
         negative_log_axis(axes)
@@ -127,5 +132,9 @@ def _label_decades(axes: Axes) -> None:
     low, high = np.log10(axes.get_xlim())
     axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes.xaxis.set_major_locator(LogLocator(numticks=_MOST_TICKS))
-    axes.xaxis.set_major_formatter("{x:,g}")
+    axes.xaxis.set_major_formatter(FuncFormatter(_power_of_ten))
     axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _power_of_ten(value: float, _position: int | None) -> str:
+    return "10" + str(round(np.log10(value))).translate(_SUPERSCRIPTS)

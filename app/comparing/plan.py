@@ -72,22 +72,29 @@ class Point(NamedTuple):
 
 
 def points_of(
-    at: Mapping[str, ArrayLike] | None, gradient: ExactGradient | None, problem: Simulator
+    at: Mapping[str, ArrayLike] | None,
+    gradient: ExactGradient | None,
+    problem: Simulator,
+    shape: tuple[int, ...],
 ) -> list[Point]:
-    """Check the policies of `at`, and compute the exact gradient at each if there is one."""
+    """Check the policies of `at`, and compute the exact gradient at each if there is one.
+
+    Like a user's `history`, `gradient` gets a policy in the `shape` of their initial one.
+    """
     if at is None:
         at = {"start": problem.initial_policy}
     if not isinstance(at, Mapping):
         raise OcheError('`at` must name its policies, as in {"start": policy, "best": other}')
     if not (gradient is None or callable(gradient)):
-        raise OcheError("`gradient` must be a function from a flat policy to the exact gradient")
+        raise OcheError("`gradient` must be a function from a policy to the exact gradient")
     scale = problem.policy_scale
     points = []
     for name, given in at.items():
         policy = _flat(f"the policy {name!r} of `at`", given, scale.size)
         exact = None
         if gradient is not None:
-            exact = scale * _flat("what `gradient` returned", gradient(policy.copy()), scale.size)
+            returned = gradient(policy.reshape(shape).copy())
+            exact = scale * _flat("what `gradient` returned", returned, scale.size)
         points.append(Point(str(name), policy, exact))
     return points
 
@@ -95,5 +102,5 @@ def points_of(
 def _flat(what: str, values: ArrayLike, size: int) -> Array:
     flat = finite_array(what, values).ravel()
     if flat.size != size:
-        raise OcheError(f"{what} has {flat.size} numbers, but the policy has {size}")
+        raise OcheError(f"{what} must have the policy's {size} numbers, not {flat.size}")
     return flat
