@@ -63,7 +63,7 @@ def _draw(outcomes: Outcomes, figure: Figure) -> None:
     if panels:
         keys.append(Line2D([], [], color=palette.DART, lw=1, ls=":", label="squared true gradient"))
     if any(shows_bias(row) for found in outcomes.accuracies for row in gradient_rows(found)):
-        keys.append(Line2D([], [], color=palette.MUTED, marker="x", ls="", label="squared bias"))
+        keys.append(Line2D([], [], color=palette.INK, marker="x", ls="", label="squared bias"))
     figure.legend(handles=keys, loc="outside lower center", ncols=_LEGEND_COLUMNS)
 
 
@@ -114,7 +114,7 @@ def _draw_errors(axes: Axes, found: Accuracy, styles: list[Style]) -> None:
         axes.plot([max(row["low"], error / _WIDEST_BAR), row["high"]], [place] * 2, color=colour)
         axes.plot(error, place, "o", color=colour, mfc=face, ms=6)
         if shows_bias(row):
-            axes.plot(row["squared_bias"], place, "x", color=colour, ms=6)
+            axes.plot(row["squared_bias"], place, "x", color=palette.INK, ms=6)
     sizes = [row["squared_error"] for row in rows]
     gradient = rows[0]["squared_gradient"]
     if gradient > _NEGLIGIBLE * min(sizes):
