@@ -11,6 +11,8 @@ from scipy.spatial.transform import Rotation
 import oche
 from oche.setup.own_arm import task_for_arm
 
+PANDA_LIMITS = Path(__file__).parents[1] / "examples" / "joint_limits.yaml"
+PANDA_RATE = 1000  # Hz, at which its firmware judges a table, also under a PD law
 SO101_SPEED = 4.7  # rad/s, of its motors; the maker's URDF has a placeholder of 10
 
 # The new targets. Lengths are shares of the first target's distance.
@@ -73,6 +75,8 @@ def model_file(kind: Kind, urdfs: Path, folder: Path) -> Path:
     urdf = folder / f"{kind.arm}.urdf"
     urdf.write_text(text, encoding="utf-8")
     options = {"interface": "position", "rate": kind.rate} if kind.rate else {}
+    if kind.arm == "panda":
+        options |= {"limits": PANDA_LIMITS, "rate": PANDA_RATE}
     task_for_arm(urdf, **options).save(path)
     return path
 
