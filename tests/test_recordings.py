@@ -5,10 +5,12 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import answer, refusal
+from helpers import SAMPLES, answer, refusal
 from recorded import RECORDERS, Lab, angles_only, clock_error, position_panda, record, write_log
 
 import oche
+from oche.models.tables import plain_rows
+from oche.models.tables.reader import all_rows
 
 NO_LIMITS = "ignore:controller.keep_limits is false"
 pytestmark = pytest.mark.filterwarnings(NO_LIMITS)
@@ -198,7 +200,10 @@ def test_a_throw_whose_landing_was_not_seen_is_kept(lab, logs, text, tmp_path):
         ("miss_right,miss_long\n0,-1\n", r"has 1 landing, but the logs hold 2 throws: 2 in .*csv"),
         ("miss_right,miss_long\n0,-1\n0,-1\n0,-1\n", "has 3 landings, but the logs hold 2 throws"),
         ("miss_right,miss_long\n0,-1\n,-1\n", "'miss_right', row 3: a number is missing"),
-        ("miss_right,miss_long\n0,-90\n0,-91\n", "landings.csv, column 'miss_long'.*centimetres"),
+        (
+            "miss_right,miss_long\n50,-90\n52,-91\n",
+            "landings.csv, column 'miss_right'.*centimetres",
+        ),
         ("throw,miss_right,miss_long\n2,0,-1\n1,0,-1\n", "row 3: .*in the order of the logs"),
         ("miss_right\n0\n0\n", "lacks the column 'miss_long'"),
     ],
@@ -339,3 +344,23 @@ def test_a_long_file_of_plain_numbers_reads_as_any_other(lab, logs, tmp_path):
     (plain,), (by_cell,) = (lab.read(lab.round0, file, landings) for file in (path, quoted))
     assert np.array_equal(plain.sample_q, by_cell.sample_q)
     assert np.array_equal(plain.sample_time, by_cell.sample_time)
+
+
+@pytest.mark.parametrize(
+    ("most_rows", "cell", "message"),
+    [(9000, "0.5", "more than the limit of 9,000 rows"), (90_000, '"0.5"', "in rows 2 to")],
+)
+def test_a_file_that_is_too_long_is_refused_with_the_way_to_shorten_it(
+    tmp_path, monkeypatch, most_rows, cell, message
+):
+    monkeypatch.setattr(plain_rows, "MAX_TABLE_BYTES", 100_000)
+    monkeypatch.setattr(plain_rows, "MAX_LOG_ROWS", most_rows)
+    path = tmp_path / "long.csv"
+    path.write_text("time,x\n" + "".join(f"{row / 1000},{cell}\n" for row in range(20_000)))
+    with pytest.raises(oche.OcheError, match=f"{message}.*cut it to the seconds around the throws"):
+        all_rows(path, {"time": "s", "x": "m"}, is_long=True)
+
+
+def test_a_stored_history_keeps_the_origin_of_its_clock():
+    assert oche.History.load(SAMPLES / "recording-1.npz").clock_from_angles == 1
+    assert oche.History.load(SAMPLES / "position-1" / "history.npz").clock_from_angles is None
