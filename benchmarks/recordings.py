@@ -122,7 +122,7 @@ def accuracy(arguments):
 
         def summary(key, results=results):
             centimetres = [100 * result[key] for result in results]
-            return f"{np.median(centimetres):.1f} ({max(centimetres):.1f})"
+            return f"{np.median(centimetres):.2f} ({max(centimetres):.2f})"
 
         row = {"Robot": kind.title}
         for number in COMPARED_ROUNDS:

@@ -18,7 +18,7 @@ from oche.models.errors import OcheError
 from oche.models.tables.reader import Table
 from oche.models.task import Task
 
-# Misfits, as shares of the motion's spread. `benchmarks/recorders.py` measures those of good logs.
+# Misfits, as shares of the motion's spread. They were chosen by trial on MuJoCo robots.
 _RESEMBLES = 0.6  # in the rough search; an arm at rest is off by 1 or more
 _FIRST_THROW = 0.06  # against the model, which may lack sag, friction and saturation
 _REPEATS = 0.03  # against an earlier throw of the same policy
