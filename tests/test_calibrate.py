@@ -183,21 +183,17 @@ def test_a_folder_goes_on_as_if_all_logs_were_given_at_once(task, tmp_path):
 def test_the_page_teaches_its_robot_to_throw_within_its_limits(tmp_path):
     run_page("docs/lab.md", tmp_path)
 
-    model, logs = (
-        oche.Task.preset("panda"),
-        [pd.read_csv(tmp_path / f"log{number}.csv") for number in range(3)],
-    )
-    first, _, last = (
-        np.sqrt((log.filter(like="miss").dropna() ** 2).sum(axis=1).mean()) for log in logs
-    )
+    model = oche.Task.load(tmp_path / "model.toml")
+    logs = [pd.read_csv(tmp_path / f"{name}.csv") for name in ("log0", "log2", "log3", "left")]
+    first, *later = (np.linalg.norm(log.filter(like="miss").dropna()) for log in logs)
     assert (tmp_path / "round2" / "meshes.npz").exists()
-    assert last < 0.03 < first / 10
-    for log in logs[1:]:
-        angles, speeds = log.filter(regex="^q_").values, log.filter(regex="^qd_").values
+    assert np.sqrt(np.mean(np.square(later))) < 0.03 < first / 4  # with 1.4 cm of reading error
+    for log in logs:
+        angles = log.filter(regex="^q_").values
+        speeds = (angles[20:] - angles[:-20]) / 0.02
         assert (model.chain.lower < angles).all() and (angles < model.chain.upper).all()
-        assert (abs(speeds) < model.plant.max_speed).all() and abs(
-            speeds[log.time == log.time.max()]
-        ).max() < 0.05
+        assert (abs(speeds) < 1.02 * model.plant.max_speed).all()  # with the encoders' noise
+        assert not np.diff(log.filter(regex="^qset_").values[-3:], axis=0).any()
 
 
 @pytest.mark.long

@@ -17,7 +17,7 @@ import oche
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.ipynb"
-# tests/test_calibrate.py runs lab.md, and with it examples/simulated_robot.py.
+# tests/test_calibrate.py runs lab.md, and with it examples/mujoco_robot.py.
 # tests/test_extending.py runs CONTRIBUTING.md.
 PAGES_TO_RUN = [
     page.relative_to(ROOT).as_posix()
