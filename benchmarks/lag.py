@@ -25,7 +25,8 @@ from oche.common.jobs import Job, perform, results_of
 from oche.common.markdown import markdown_table
 from oche.optimise.offline import polished
 from oche.study.best import best_policy, score
-from oche.study.methods import PAPER, file_name, step_text
+from oche.comparing.step_rules import step_text
+from oche.study.methods import PAPER, file_name
 from oche.study.tuning import grid
 
 SEEDS = range(100, 130)

@@ -81,7 +81,8 @@ Features = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="The features of the response surface: release-time (default) or noise-sum.",
+        help="The features of the response surface: release-time (the default for darts), "
+        "noise-sum or context.",
     ),
 ]
 K2 = Annotated[

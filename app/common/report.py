@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from oche.models.errors import OcheWarning, choose
+from oche.models.lengths import cm_decimals
 from oche.models.records.files import atomic, write_table, write_text
 from oche.models.tables.export import data_frame, write_csv
 from oche.videos.render.charts import chart
@@ -21,7 +22,6 @@ from oche.videos.render.charts import chart
 Row = dict[str, Any]
 
 _PIXELS_PER_INCH = 130
-_SMALL_MISS = 0.02  # m; robots miss by less, and millimetres are too coarse to compare them
 _PLAIN_DIGITS = 10  # before the point; a larger number gets an exponent
 _TABLE_LINK = r"(?<![!\\])\[(\w+)\.csv\]\(\1\.csv\)"
 
@@ -99,7 +99,7 @@ def cm(metres: float | Sequence[float], beside: float) -> str:
 
     `beside` is the RMS miss in m that it will be compared with, which sets the number of decimals.
     """
-    digits = 2 if beside < _SMALL_MISS else 1
+    digits = cm_decimals(beside)
 
     def formatted(length: float) -> str:
         rounded = round(100 * length, digits) + 0.0  # adding zero turns -0.0 into 0.0

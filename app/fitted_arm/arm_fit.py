@@ -74,11 +74,10 @@ def fit_tracking_arm(model: Task, batches: Sequence[Observed]) -> ArmFit:
     """
     unknowns = Unknowns(model, fix_target=True)
     fit = fit_tracking(unknowns, measured_throws(batches))
-    is_torque_noise = np.arange(unknowns.noise_size) < unknowns.noise_size - 1
+    is_torque_noise = np.r_[np.ones(unknowns.noise_size - 1), 0.0]
     estimate = MapEstimate(fit.x, fit.log_noise * is_torque_noise)
-    values = unknowns.values(fit.x, estimate.noise)._replace(
-        angle_sensor=model.disturbance.angle_sensor
-    )
+    values = unknowns.values(fit.x, estimate.noise)
+    values = values._replace(angle_sensor=model.disturbance.angle_sensor)
     gripper_delay = as_setting(model.arm.gripper_delay - fit.dead_time)
     task = task_with_settings(task_with_values(model, values), arm={"gripper_delay": gripper_delay})
     changed = [

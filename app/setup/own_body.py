@@ -55,6 +55,10 @@ def _scaled_task(reference: Task, sex: Any, height: float, mass: float) -> Task:
     Every body's joints then move alike. `control` and `plant` hold an array for each setting, where
     `controller` and `arm` hold what the user wrote, which may be one number for all joints.
     """
+    base_height = round(shoulder_height(height), 3)
+    body = {"sex": sex, "height": height, "mass": mass, "base_height": base_height}
+    if reference.controller.takes_positions:  # a servo moves every body alike
+        return reference.replace(arm=body)
     arm = reference.arm
     robot = parse_urdf(arm_urdf(sex, height, mass, arm.body))
     selection = select(robot, arm.tip, arm.joints, dict(arm.hold or ()))
@@ -65,13 +69,7 @@ def _scaled_task(reference: Task, sex: Any, height: float, mass: float) -> Task:
         "kd": rounded(ratio * reference.control.kd),
     }
     return reference.replace(
-        arm={
-            "sex": sex,
-            "height": height,
-            "mass": mass,
-            "base_height": round(shoulder_height(height), 3),
-            "stops": rounded(ratio * reference.plant.stops),
-        },
+        arm=body | {"stops": rounded(ratio * reference.plant.stops)},
         controller=gains if reference.controller.feedback else {},
         noise={"additive": rounded(ratio * reference.noise.additive)},
     )
