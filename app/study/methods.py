@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 
 from oche.common.statistics import Interval
 from oche.comparing.step_rules import rule_name
-from oche.comparing.step_rules import step_text as step_text
 from oche.models.arrays import Array
 from oche.study import claims
 from oche.training import registry
