@@ -15,6 +15,7 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 import oche
+from oche.models.task.physics import ArmFile
 from oche.models.task.presets import urdf_file
 from oche.simulation.engines.bullet import Client, pybullet
 from oche.simulation.flight import parabola
@@ -504,9 +505,8 @@ def test_each_camera_frames_an_arm_of_any_size_with_its_base_and_bin(size, raise
 )
 def test_every_shape_of_pybullets_arms_is_drawn(name):
     file = urdf_file(f"package://pybullet_data/{name}")
-    task = SimpleNamespace(
-        urdf=file.read_text(), arm=SimpleNamespace(urdf=str(file)), chain=SimpleNamespace(length=1)
-    )
+    physics = SimpleNamespace(file=ArmFile(file.read_text(), str(file)))
+    task = SimpleNamespace(urdf=file.read_text(), physics=physics, chain=SimpleNamespace(length=1))
     visuals = Visuals(task)
     assert not visuals.warnings
     assert sum(map(bool, visuals.links.values())) == task.urdf.count("<visual>")
