@@ -23,9 +23,9 @@ import oche
 from oche.common import statistics
 from oche.common.jobs import Job, perform, results_of
 from oche.common.markdown import markdown_table
+from oche.comparing.step_rules import step_text
 from oche.optimise.offline import polished
 from oche.study.best import best_policy, score
-from oche.comparing.step_rules import step_text
 from oche.study.methods import PAPER, file_name
 from oche.study.tuning import grid
 

@@ -176,7 +176,10 @@ def test_a_dead_time_and_less_noise_are_found_in_a_torque_arm(task):
     )
     history = oche.throw(plant, task.initial_policy, 6, engine="compiled")
     late = replace(history, q=history.q[:, np.maximum(np.arange(history.q.shape[1]) - 5, 0)])
-    fit = fit_tracking(Unknowns(task, fix_target=True), measured_throws([observed(late, task)]))
+    unknowns = Unknowns(task, fix_target=True)
+    throws = measured_throws([observed(late, task)])
+    assert fit_tracking(unknowns, throws).dead_time == 0  # nothing shows a gripper's command
+    fit = fit_tracking(unknowns, [throw._replace(mark=0.15) for throw in throws])
     assert fit.dead_time == pytest.approx(0.01, abs=4 * fit.dead_time_error)
     assert fit.dead_time > 4 * fit.dead_time_error
     assert np.exp(fit.log_noise) < 0.5

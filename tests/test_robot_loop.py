@@ -113,6 +113,20 @@ def test_a_new_target_needs_no_throws_and_its_throws_teach_the_same_model(model,
 
 
 @pytest.mark.long
+def test_an_edit_of_the_corrected_task_keeps_the_frame_and_the_timing(model, lab, tmp_path):
+    """The bin stands 3.7 cm from its nominal place, which the corrected task already holds."""
+    folder, robot, _ = lab
+    edited = shutil.copytree(folder / "round5", tmp_path / "edited")
+    task = oche.Task.load(edited / "task.toml")
+    task.replace(arm={"gripper_delay": task.arm.gripper_delay + 0.03}).save(edited / "task.toml")
+    oche.calibrate([edited, folder / "log5.csv"], out=tmp_path / "a")
+    assert Round.read(tmp_path / "a").frame_shift.any()
+    target = turned(model, 0.95, 5)
+    oche.calibrate(tmp_path / "a", target=target, out=tmp_path / "b")
+    assert robot.true_rms(table_of(tmp_path / "b"), target) < 0.02
+
+
+@pytest.mark.long
 def test_a_target_out_of_reach_is_called_so_with_the_farthest_throw(model, lab, tmp_path):
     folder, robot, _ = lab
     far = turned(model, 3, 0)
@@ -213,7 +227,7 @@ def test_train_corrects_a_servo_and_resumes_exactly(model, tmp_path):
 
 
 def test_a_stored_folder_of_a_servo_opens_whole(tmp_path):
-    """Two throws of the SO-101's motors on docs/two_link.urdf; the second was not seen to land."""
+    """Two simulated throws of docs/two_link.urdf with a servo, one of them at an earlier target."""
     shutil.unpack_archive(ROOT / "tests" / "samples" / "calibration-servo.zip", tmp_path)
     stored = json.loads((tmp_path / "round" / "calibration.json").read_text())
     assert not Round.read(tmp_path / "round").is_edited

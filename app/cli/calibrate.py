@@ -54,6 +54,7 @@ def calibrate(
 ) -> None:
     """Correct a model from a robot's logs, and write its next throw."""
     from oche.lab import calibration
+    from oche.training.run_folder import NEXT_THROW
 
     centre = None if target is None else _point(target)
     model = options.chosen_task(config, preset)
@@ -61,7 +62,7 @@ def calibrate(
         logs or [], out=out, model=model, target=centre, landings=landings, seed=seed
     )
     values = {**result.record(), "out": out}
-    next_throw = out / calibration.NEXT_THROW
+    next_throw = out / NEXT_THROW
     report(as_json, values, *result.lines(), f"Wrote {out}; throw {next_throw}")
 
 

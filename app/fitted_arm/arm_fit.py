@@ -80,10 +80,11 @@ def fit_tracking_arm(model: Task, batches: Sequence[Observed]) -> ArmFit:
     values = values._replace(angle_sensor=model.disturbance.angle_sensor)
     gripper_delay = as_setting(model.arm.gripper_delay - fit.dead_time)
     task = task_with_settings(task_with_values(model, values), arm={"gripper_delay": gripper_delay})
-    changed = [
-        *changes(unknowns, estimate, fit.x_errors, fit.log_noise_error * is_torque_noise),
-        Change("commands' dead time", "", "s", 0.0, fit.dead_time, fit.dead_time_error),
-    ]
+    changed = list(changes(unknowns, estimate, fit.x_errors, fit.log_noise_error * is_torque_noise))
+    if fit.dead_time_error:
+        changed.append(
+            Change("commands' dead time", "", "s", 0.0, fit.dead_time, fit.dead_time_error)
+        )
     probable = physics_with_values(replace(task.physics, disturbance=model.disturbance), values)
     is_poor = fit.quality < _POOR_TRACKING
     return ArmFit(task, probable, [probable], changed, fit.quality, is_poor, fit.dead_time)

@@ -64,12 +64,15 @@ def fit_tracking(unknowns: Unknowns, throws: Sequence[MeasuredThrow]) -> Trackin
     batch = batch_of(model.physics, policies, noise_free(model.physics, ends))
     measured = np.stack([throw.motion.at(times)[0] for throw in throws], axis=-1)
     physics = model.physics
+    # A dead time is allowed for by the gripper's command. Throws that end at their release, as
+    # simulated ones do, do not show that anything heeds it.
+    dead_time_sd = _DEAD_TIME_SD * any(throw.goes_on for throw in throws)
 
     def errors_at(point: Array) -> Array:
         """The model's angles less the measured ones, (times, J, N), for x and the dead time."""
         arm = physics_with_values(physics, unknowns.values(point[:-1], no_change))
         angles = COMPILED(arm, batch, Logging.WITHOUT_TORQUE).log[Q]
-        late_steps = np.maximum(steps - _DEAD_TIME_SD * point[-1] / model.controller.dt, 0)
+        late_steps = np.maximum(steps - dead_time_sd * point[-1] / model.controller.dt, 0)
         before, share = np.divmod(late_steps, 1)
         earlier = angles[before.astype(int)]
         later = angles[np.minimum(before.astype(int) + 1, steps[-1])]
@@ -110,8 +113,8 @@ def fit_tracking(unknowns: Unknowns, throws: Sequence[MeasuredThrow]) -> Trackin
     return TrackingFit(
         x=point[:-1],
         x_errors=errors[:-1],
-        dead_time=float(_DEAD_TIME_SD * point[-1]),
-        dead_time_error=float(_DEAD_TIME_SD * errors[-1]),
+        dead_time=float(dead_time_sd * point[-1]),
+        dead_time_error=float(dead_time_sd * errors[-1]),
         log_noise=float(np.log(factor) / 2),
         log_noise_error=1 / np.sqrt(2 * (repeats + _NOISE_PRIOR_THROWS)),
         quality=float(min(factor * expected / np.mean(errors_at(point) ** 2), 1)),

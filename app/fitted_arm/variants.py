@@ -140,16 +140,18 @@ def target_settings(task: Task, centre: Array) -> dict[str, Any]:
     """The keys of `board` that put its centre here. A planar arm's target stays in its plane."""
     settings = dict(zip(TARGET_KEYS, as_setting(centre)))
     if len(task.target.axes) == 1:
-        settings["lateral"] = None
+        del settings["lateral"]
+        if task.target.centre[1] == task.target.aim[1]:
+            settings["lateral"] = None  # which follows the tool's offset
     return settings
 
 
-def with_target(task: Task, centre: ArrayLike) -> Task:
-    """The task whose target has this centre, which a user gave as (x, y, z) in m."""
+def with_target(task: Task, centre: ArrayLike, shift: Array | float = 0.0) -> Task:
+    """The task whose target has this centre, which a user gave as (x, y, z) in m, plus `shift`."""
     place = finite_array("the target", centre)
     if place.shape != (3,):
         raise OcheError(f"the target must be three numbers, x, y and z in m, not {centre!r}")
-    board = dict(zip(TARGET_KEYS, place.tolist()))
+    board = dict(zip(TARGET_KEYS, (place + shift).tolist()))
     if len(task.target.axes) == 1:
         plane = task.target.centre[1]
         if abs(place[1] - plane) > _IN_PLANE:

@@ -20,16 +20,16 @@ from oche.lab.earlier_rounds import FORMAT_VERSION, LOG_FOLDER, RECORD, Round, c
 from oche.lab.next_throw import NextThrow, next_throw
 from oche.lab.staging import check_free, staged
 from oche.lab.table_picture import draw_table
+from oche.models.arrays import Array
 from oche.models.errors import OcheError, warn, whole_number
 from oche.models.records.files import PathLike, write_record
 from oche.models.sizes import MAX_SEED
 from oche.models.tables.export import write_csv
 from oche.models.task import Task
 from oche.optimise.feasible import first_policy
-from oche.training.run_folder import write_policy
+from oche.training.run_folder import NEXT_THROW, write_policy
 from oche.videos.meshes.archive import ARCHIVE
 
-NEXT_THROW = "next_throw.csv"
 TABLE_PICTURE = "next_throw.png"
 _WRITTEN_FILES = (
     ARCHIVE,
@@ -114,13 +114,14 @@ def calibrate(
     batches, input_warnings = collect_throws(
         rounds, files, model, None if landings is None else Path(landings)
     )
+    frame_shift = rounds[-1].frame_shift_of(model) if rounds else np.zeros(3)
     if target is not None:
-        model = with_target(model, target)
+        model = with_target(model, target, frame_shift)
     if batches:
         calibration = _from_throws(model, batches, seed, input_warnings)
     else:
         calibration = _before_any_throw(model, seed)
-    _write(out, calibration, model, batches)
+    _write(out, calibration, model, batches, frame_shift)
     for warning in calibration.doubts:
         warn(warning)
     return calibration
@@ -168,11 +169,16 @@ def _write(
     calibration: Calibration,
     model: Task,
     batches: Sequence[AimedThrows],
+    frame_shift: Array,
 ) -> None:
     log_names = [f"{number:03}.npz" for number in range(1, len(batches) + 1)]
     record = calibration.record()
     record["logs"] = log_names
     record["model"] = task_record(model)
+    if calibration.task.arm.gripper_delay:
+        record["gripper_delay"] = calibration.task.arm.gripper_delay
+    if frame_shift.any():
+        record["frame_shift"] = frame_shift.tolist()
     version = 1
     if not all(same_aim(batch.aim, model.target.aim) for batch in batches):
         record["aims"] = [batch.aim.tolist() for batch in batches]

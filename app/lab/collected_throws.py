@@ -59,7 +59,7 @@ def collect_throws(
             continue
         reading = earlier.under(model)
         # The folder's table commanded the gripper early by the delay that was known then.
-        delay = earlier.corrected.arm.gripper_delay
+        delay = earlier.gripper_delay
         task_of_files = task_with_settings(reading.task, arm={"gripper_delay": delay})
         planned_mark = task_of_files.physics.clock.gripper_command
         warnings += reading.warnings

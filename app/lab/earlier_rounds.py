@@ -93,6 +93,10 @@ class Round:
     logs: list[Path]
     aims: Array
     """The aim of each log, in the frame of `model`."""
+    gripper_delay: float
+    """The one that the folder's table allows for."""
+    frame_shift: Array
+    """From the user's places to those of `model`, which differ if it began as a corrected task."""
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -105,16 +109,33 @@ class Round:
             logs = [folder / LOG_FOLDER / Path(name).name for name in record["logs"]]
             aims = _stored_aims(record, model)
             fitted_centre = _fitted_centre(record, model)
+            delay = float(record.get("gripper_delay", 0.0))
+            frame_shift = np.array(record.get("frame_shift", [0, 0, 0]), float).reshape(3)
         with _without_task_warnings():
             corrected = read_task(folder)
-        return cls(folder, model, corrected, fitted_centre, logs, aims)
+        return cls(folder, model, corrected, fitted_centre, logs, aims, delay, frame_shift)
 
     @property
     def is_edited(self) -> bool:
-        """Whether task.toml differs from what the fit wrote, in its target or an unfitted value."""
+        """Whether task.toml differs from what the fit wrote, in a value that is not fitted anew."""
         target_shift = np.linalg.norm(self.corrected.target.centre - self.fitted_centre)
         changed = _differences(_settings(self.model), _settings(self.corrected))
-        return bool(target_shift > _SAME_PLACE) or not _FITTED_SETTINGS.issuperset(changed)
+        other_delay = self.corrected.arm.gripper_delay != self.gripper_delay
+        is_moved = bool(target_shift > _SAME_PLACE)
+        return is_moved or other_delay or not _FITTED_SETTINGS.issuperset(changed)
+
+    def frame_shift_of(self, model: Task) -> Array:
+        """What a user's place needs added in `model`. A corrected task holds the fitted error."""
+        if model == self.model:
+            return self.frame_shift
+        if self._is_copy_of_corrected(model):
+            return self.frame_shift + self.fitted_centre - self.model.target.centre
+        return np.zeros(3)
+
+    def _is_copy_of_corrected(self, model: Task) -> bool:
+        """The fit changes the URDF's masses, or else the servo's lag."""
+        same_urdf = model.urdf == self.corrected.urdf
+        return same_urdf and model.arm.servo_lag == self.corrected.arm.servo_lag
 
     def under(self, model: Task) -> Reading:
         """Interpret the throws under a model. One in which they mean nothing is refused."""
@@ -139,10 +160,8 @@ class Round:
         choice between the two comes with a warning.
         """
         centre = model.target.centre
-        # The fit changes the URDF's masses, or else the servo's lag.
-        same_urdf = model.urdf == self.corrected.urdf
-        is_copy_of_corrected = same_urdf and model.arm.servo_lag == self.corrected.arm.servo_lag
-        unedited = self.fitted_centre if is_copy_of_corrected else self.model.target.centre
+        is_copy = self._is_copy_of_corrected(model)
+        unedited = self.fitted_centre if is_copy else self.model.target.centre
         distance = np.linalg.norm(centre - unedited)
         if distance <= _SAME_PLACE:
             return centre, []

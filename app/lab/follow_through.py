@@ -12,7 +12,7 @@ from oche.simulation.flight import fly
 
 # The samples are trusted up to the first gap or leap, as when the arm is reset or the log freezes.
 _GAP_SAMPLES = 4.5  # in units of the usual spacing
-_LEAP_RATIO = 15  # of a change in speed, to the largest one before the mark
+_LEAP_RATIO = 15  # of a change in speed, to the largest one before the release
 
 _SPEED_SPAN = 0.01  # s on each side, over which a rough speed is taken
 
@@ -20,7 +20,9 @@ _SPEED_SPAN = 0.01  # s on each side, over which a rough speed is taken
 def sample_keys(task: Task, throws: Sequence[Throw]) -> dict[str, Any]:
     """The keys of a history that hold the log's own samples, if those can say more than `q`."""
     samples = [_trusted_samples(throw) for throw in throws]
-    goes_on = any(times[-1] > _mark(throw) for throw, (times, _) in zip(throws, samples))
+    goes_on = any(
+        times[-1] > min(_mark(throw), throw.duration) for throw, (times, _) in zip(throws, samples)
+    )
     if not (goes_on or task.controller.takes_positions):
         return {}
     return {
@@ -70,7 +72,7 @@ def _trusted_samples(throw: Throw) -> tuple[Array, Array]:
     changes = np.zeros(len(spans))
     changes[is_regular] = abs(np.diff(speeds[is_regular], axis=0, prepend=0)).max(axis=1)
 
-    is_after = times[1:] > _mark(throw)
+    is_after = times[1:] > max(_mark(throw), throw.duration)
     is_leap = changes > _LEAP_RATIO * changes[~is_after].max(initial=0)
     is_untrusted = is_after & (is_leap | (spans > _GAP_SAMPLES * spacing))
     count = is_untrusted.argmax() + 1 if is_untrusted.any() else len(times)

@@ -27,9 +27,7 @@ from oche.simulation.engines.batch import Q
 from oche.simulation.engines.registry import COMPILED, Logging
 from oche.simulation.noise import noise_free
 from oche.simulation.throws import batch_of
-from oche.training.run_folder import POLICY, read_policy
-
-NEXT_THROW = "next_throw.csv"
+from oche.training.run_folder import NEXT_THROW, POLICY, read_policy
 
 _POINTS = 400  # at which a motion is kept, up to the release
 _USUAL_DEAD_TIME = 0.015  # s; too little would leave the fit of the servo no room
