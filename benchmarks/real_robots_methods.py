@@ -13,6 +13,7 @@ from mujoco_robot import Table, measured_miss, write_log
 from scipy.spatial.transform import Rotation
 
 import oche
+from oche.fitted_arm.variants import with_target
 from oche.lab.next_throw import next_throw
 from oche.models.records.history import by_axis
 from oche.models.task.clock import RELEASE_RANGE
@@ -67,10 +68,6 @@ def best_throw(model, speed_share):
 
 def proposal_of(task, policy):
     return Proposal(Table.from_rows(next_throw(task.physics, policy).rows))
-
-
-def with_target(task, target):
-    return task.replace(board=dict(zip(("distance", "lateral", "height"), map(float, target))))
 
 
 def turn_to(target, model):

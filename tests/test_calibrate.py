@@ -271,7 +271,7 @@ def test_thousands_of_throws_of_the_exact_model_are_all_kept_and_change_nothing(
     history = oche.throw(task, task.initial_policy, 2000, engine="compiled")
     history.save(tmp_path / "log.npz")
     found = calibration.calibrate([tmp_path / "log.npz"], model=task, out=tmp_path / "out")
-    assert found.lines()[1:] == ["Clear changes to the model, from 500 throws: none"]
+    assert found.correction.lines()[1:] == ["Clear changes to the model, from 500 throws: none"]
     assert np.array_equal(
         oche.History.load(tmp_path / "out" / "logs" / "001.npz").miss, history.miss
     )

@@ -13,6 +13,7 @@ import pytest
 from helpers import ROOT, answer, refusal
 
 import oche
+from oche.fitted_arm.findings import Change
 from oche.lab.earlier_rounds import Round
 from oche.lab.next_throw import next_throw
 from oche.setup.own_arm import task_for_arm
@@ -226,7 +227,8 @@ def test_train_corrects_a_servo_and_resumes_exactly(model, tmp_path):
     assert abs(np.array(oche.evaluate(plant, whole.policy).mean_m)).max() < 0.01
 
 
-def test_a_stored_folder_of_a_servo_opens_whole(tmp_path):
+@pytest.mark.long
+def test_a_servos_stored_folder_run_and_learner_open_whole(tmp_path):
     """Two simulated throws of docs/two_link.urdf with a servo, one of them at an earlier target."""
     shutil.unpack_archive(ROOT / "tests" / "samples" / "calibration-servo.zip", tmp_path)
     stored = json.loads((tmp_path / "round" / "calibration.json").read_text())
@@ -234,6 +236,14 @@ def test_a_stored_folder_of_a_servo_opens_whole(tmp_path):
     again = oche.calibrate(tmp_path / "round", out=tmp_path / "again")
     assert again.correction.throws == stored["throws"] == 2
     assert again.predicted_rms_m == pytest.approx(stored["predicted_rms_m"], rel=0.3)
+
+    learner = pickle.loads((tmp_path / "learner.pickle").read_bytes())
+    learner.aim_at(learner.correction.task.target.centre * [0.95, 1, 1])
+    assert learner.correction.throws == 1
+    resumed = answer("train", "--out", tmp_path / "run", "--resume", "--steps", 2)
+    assert resumed["throws"] == 4
+    for changes in (learner.correction.changes, [Change(**row) for row in resumed["changes"]]):
+        assert changes[0].after == pytest.approx(0.06, rel=0.02)  # the plant's servo_lag
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from oche.analysis.aim import USUAL_AIMS, Advice
-from oche.common.markdown import data_links, literal, markdown_table
+from oche.common.markdown import data_links, markdown_table, warning_paragraphs
 from oche.common.report import Row
 from oche.common.statistics import Interval
 from oche.models.arrays import Array
@@ -29,10 +29,6 @@ def hits_page(advice: Advice, warnings: Sequence[str]) -> str:
     origin = "Only the hits are known. Ranges in brackets are 95% intervals."
     paragraphs = ["# Where to aim", origin, *warning_paragraphs(warnings)]
     return "\n\n".join(paragraphs + aim_paragraphs([advice])) + "\n"
-
-
-def warning_paragraphs(warnings: Sequence[str]) -> list[str]:
-    return [f"**Warning:** {literal(warning)}." for warning in warnings]
 
 
 def aim_paragraphs(advised: Sequence[Advice]) -> list[str]:

@@ -19,7 +19,7 @@ _FEWEST_IN_CORE = 4  # darts; fewer say too little about a covariance
 _FALSE_ALARMS = 0.001  # the share of Gaussian groups in which some dart is taken for a stray
 _NEAREST_STRAY = 0.03  # m from the centre; in a tight group, a nearer one may only be rounded
 _SIGNIFICANCE = 0.05  # of the test for a bias
-_TAILS = (0.975, 0.025)  # of a 95% interval
+_TAILS = (0.975, 0.025)  # of a 95% interval; the upper χ² quantile gives its lower end
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from oche.analysis import budget
-from oche.analysis.aim_page import aim_lines, aim_paragraphs, warning_paragraphs
+from oche.analysis.aim_page import aim_lines, aim_paragraphs
 from oche.analysis.findings import MOST_COSTED, Findings
 from oche.analysis.stop_usage import StopUsage
 from oche.analysis.window import APPROACH, Window
-from oche.common.markdown import data_links, literal, markdown_table
+from oche.common.markdown import data_links, literal, markdown_table, warning_paragraphs
 from oche.common.report import cm
 from oche.common.statistics import Interval
 from oche.simulation.flight import flight_curve

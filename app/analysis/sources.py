@@ -83,9 +83,7 @@ def throws_in(source: Any, policy: Any, task: Task | None, seed: int) -> list[Th
             "Name a folder to write with out="
         )
     if isinstance(source, Problem):
-        raise OcheError(
-            "the cannon has no arm and no release to analyse, nor has your problem; give a Task"
-        )
+        raise OcheError("the cannon or your own problem has no arm to analyse; give a Task")
     if isinstance(source, Result):
         raise OcheError(
             "the result of `train` does not know its task; call oche.analyse(task, result)"

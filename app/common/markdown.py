@@ -38,3 +38,7 @@ def literal(text: object) -> str:
     """Escape a user's text, so that Markdown shows it as it is, on one line."""
     one_line = " ".join(str(text).split())
     return _MARKUP.sub(lambda mark: f"\\{mark[0]}", one_line)
+
+
+def warning_paragraphs(warnings: Sequence[str]) -> list[str]:
+    return [f"**Warning:** {literal(warning)}." for warning in warnings]

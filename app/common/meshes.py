@@ -17,9 +17,8 @@ def keep_meshes(task: Task, folder: Path) -> None:
         return
     file = task.physics.file
     try:
-        if archive := ShapeReader(
-            file, task.chain.length
-        ).whole_archive():  # copying it saves reading every shape
+        # Copying an archive saves reading every shape.
+        if archive := ShapeReader(file, task.chain.length).whole_archive():
             with atomic(folder / ARCHIVE) as scratch:
                 shutil.copyfile(archive, scratch)
         elif models := Visuals(task).models | CollisionShapes(file, task.chain.length).models:

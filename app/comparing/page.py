@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from oche.common import statistics
-from oche.common.markdown import data_links, literal, markdown_table, paragraphs
+from oche.common.markdown import data_links, literal, markdown_table, paragraphs, warning_paragraphs
 from oche.common.report import Row, cm, significant
 from oche.common.statistics import Interval, interval_name
 from oche.comparing.accuracy import Accuracy, shows_bias
@@ -27,7 +27,7 @@ Table = tuple[list[str], list[list[str]]]
 def page_of(outcomes: Outcomes, tables: Sequence[str], doubts: Sequence[str]) -> str:
     page = paragraphs(
         "# The comparison",
-        *(f"**Warning:** {literal(doubt)}." for doubt in doubts),
+        *warning_paragraphs(doubts),
         f"![Learning curves and gradient errors]({FIGURE}.png)",
         "## Learning",
         f"{_learning_caption(outcomes)} A lead is the median of the differences between runs with "

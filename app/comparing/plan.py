@@ -46,11 +46,6 @@ class Settings:
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least, most))
         object.__setattr__(self, "engine", choose("engine", self.engine, ENGINES))
 
-    @property
-    def budget(self) -> int:
-        """The episodes that one training run may use."""
-        return self.steps * self.samples
-
 
 class Plan(NamedTuple):
     """All that a job needs besides its method. It is sent to the workers."""

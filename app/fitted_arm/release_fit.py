@@ -6,6 +6,7 @@ motion by the scatter, by the jitter that the marks do not show, and by the moti
 """
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from oche.fitted_arm.noise_fit import LEAST_SCATTER
 from oche.fitted_arm.observed import MeasuredThrow, Observed, measured_throws
 from oche.fitted_arm.release import DELAY, DRAG, SIZE, TARGET, TOOL, misses_with
 from oche.fitted_arm.timing import Timing
-from oche.fitted_arm.unknowns import TARGET_SD
+from oche.fitted_arm.unknowns import target_deviations
 from oche.models.arrays import Array, squared_norm
 from oche.models.task import Task
 from oche.models.task.settings import LARGEST_DRAG
@@ -42,9 +43,7 @@ _SETTLED_WEIGHT = 0.8  # of the one before
 _EVALUATIONS = 15  # at most, in each fit of x
 _TOLERANCE = 1e-3  # of the cost, at which such a fit ends
 _DIFFERENCE_STEP = 1e-4  # in x
-_DELAYS_TRIED = (
-    41  # as starts, since the range of a throw first grows and then falls with its delay
-)
+_DELAYS_TRIED = 41  # as starts, since a throw's range first grows and then falls with its delay
 _DELAY_STARTS = 3  # the best of their local minima
 _ROUGH_ERROR = 0.08  # m, that the other unknowns may leave at such a start
 _OUTLYING = 8  # a landing loses weight once its squared error is so many times the median one's
@@ -130,7 +129,9 @@ class _Fit:
             if not rounds_left:
                 break
             whiteners = _whiteners(covariances, weights)
-            _, x = min((self._most_probable(start, whiteners) for start in starts), key=_first)
+            _, x = min(
+                (self._most_probable(start, whiteners) for start in starts), key=itemgetter(0)
+            )
             errors, jacobian = self._linearised(x)
             old_weights = weights
             weights = _robust_weights(errors, covariances)
@@ -254,8 +255,7 @@ class _Fit:
 def _prior_deviations(model: Task, fits_delay: bool, only_target: bool) -> Array:
     """A value whose deviation is 0 is not fitted."""
     deviations = np.zeros(SIZE)
-    can_miss_sideways = len(model.target.axes) > 1
-    deviations[TARGET] = TARGET_SD * np.array([1.0, can_miss_sideways, 1.0])
+    deviations[TARGET] = target_deviations(model)
     if not only_target:
         deviations[DELAY] = _DELAY_SD * fits_delay
         deviations[TOOL] = _TOOL_SD
@@ -272,7 +272,3 @@ def _robust_weights(errors: Array, covariances: Array) -> Array:
     squares = np.mean(whitened**2, axis=(1, 2))
     bound = _OUTLYING * max(np.median(squares), 1)
     return (bound / np.maximum(squares, bound)) ** 2
-
-
-def _first(pair: tuple[float, Array]) -> float:
-    return pair[0]

@@ -19,7 +19,7 @@ from oche.models.task.parts import torque_scale
 # Standard deviations of the prior on the dynamics and the target.
 _MASS_SD = 0.2  # of the logarithm
 _STOPS_SD = 0.5  # of the logarithm
-TARGET_SD = 0.06  # m
+_TARGET_SD = 0.06  # m
 _DAMPING_SD_OF_KD = 0.05  # share of the controller's kd
 _DAMPING_SD_OF_TORQUE = 0.02  # share of a typical torque times the throw's duration
 _FRICTION_SD_OF_TORQUE = 0.03  # share of a typical torque
@@ -105,6 +105,12 @@ class Unknowns:
         return np.clip(noise, least, _LARGEST_LOG_NOISE)
 
 
+def target_deviations(model: Task) -> Array:
+    """The prior's standard deviations of the target's x, y and z."""
+    can_miss_sideways = len(model.target.axes) > 1
+    return _TARGET_SD * np.array([1.0, can_miss_sideways, 1.0])
+
+
 def _typical_torque(model: Task) -> Array:
     scale = torque_scale(model.chain, model.plant.start, model.controller.duration)
     return np.minimum(model.chain.effort, _TYPICAL_TORQUE * scale)
@@ -114,7 +120,6 @@ def _prior_deviations(model: Task, given: Values, torque: Array) -> dict[str, Ar
     """The prior's standard deviation of each value. A value whose deviation is 0 is not fitted."""
     chain = model.chain
     has_stop = np.isfinite(chain.lower) | np.isfinite(chain.upper)
-    can_miss_sideways = len(model.target.axes) > 1
     damping = (
         _SD_OF_GIVEN * given.damping
         + _DAMPING_SD_OF_KD * model.control.kd
@@ -127,7 +132,7 @@ def _prior_deviations(model: Task, given: Values, torque: Array) -> dict[str, Ar
         "friction": _SD_OF_GIVEN * given.friction + _FRICTION_SD_OF_TORQUE * torque,
         "stops": np.where(has_stop, _STOPS_SD, 0.0),
         "lag": np.array([shared_lag]),
-        "target": TARGET_SD * np.array([1.0, can_miss_sideways, 1.0]),
+        "target": target_deviations(model),
     }
 
 

@@ -28,7 +28,7 @@ _NEEDED_EVIDENCE = 30.0  # twice the log likelihood ratio, which is about 5.5 st
 _FEWEST_INDEPENDENT = 2.0  # samples that even a smooth residual counts for
 _ROUNDING = 1e-6  # share of a joint's largest command, under which a residual is rounding
 _LEAST_SQUARE = 1e-30  # so that a command of zeros has a logarithm
-_START_DECIMALS = 5  # of a start in s, as finely as it is found
+START_DECIMALS = 5  # of a start in s, so that a log read twice gives the same numbers
 _ON_STEP = 0.05  # time steps; an offset so near to a whole number of steps is that number
 
 
@@ -44,7 +44,7 @@ def start_time(task: Task, throw: Throw, commands: list[Command]) -> float:
         # Such a table may start between two rows, and its set-points show where exactly.
         start = _best_start(task, commands)
         if start > 0:
-            return round(start, _START_DECIMALS)
+            return round(start, START_DECIMALS)
 
     costs_near_zero = _costs(task, commands, np.array([0.0, -harmless, harmless]))
     if costs_near_zero.argmin() == 0:

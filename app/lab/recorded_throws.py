@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from oche.lab.alignment import Match, Motion, exact_match, rough_matches
-from oche.lab.log_start import from_start
+from oche.lab.log_start import START_DECIMALS, from_start
 from oche.lab.plausibility import check_motion
 from oche.lab.played_table import KnownThrow, PlayedTable
 from oche.lab.recording import Recording, Stretch
@@ -31,7 +31,6 @@ _CLEARLY_CLOSER = 3.0  # ratio of misfits, from which a throw is taken for an ea
 _EARLIER_THROWS = 12  # the latest, which are tried
 _MISSED_TRAVEL = 0.02  # share of the spread; an arm that has moved no more counts as at rest
 _MARGIN = 0.4  # s of samples on each side of a rough match, which a trailing servo may displace
-_START_DECIMALS = 5  # of a start in s, so that a recording read twice gives the same numbers
 
 _Found = list[tuple[Stretch, float]]
 """The stretch in which each throw lies, and roughly its start."""
@@ -84,7 +83,7 @@ class ThrowFinder:
         by_commands = None if commands is None else self._start_of(commands, match.start, rows)
         self.clock_from_angles |= by_commands is None and not self.known
         start = match.start if by_commands is None or self.clock_from_angles else by_commands
-        start = round(start, _START_DECIMALS)
+        start = round(start, START_DECIMALS)
 
         stretch = stretch._replace(times=stretch.times - start)
         motion = stretch.motion

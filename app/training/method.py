@@ -23,7 +23,7 @@ class Method:
     cap: float = LONGEST_ASCENT
     """The longest step of `ascent`. The pickles and checkpoints of earlier releases lack it."""
     difference: float = DIFFERENCE
-    """The finite-difference step of `pegasus`. They lack this too."""
+    """The finite-difference step of `pegasus`. Earlier releases' pickles lack it too."""
 
     def settings(self) -> dict[str, object]:
         """Return the arguments of `choose_method`, with a user's function as its name."""

@@ -12,6 +12,7 @@ from oche.models.tables import cells
 
 # A cell may also begin after a semicolon or a tab, since some spreadsheets split there.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[-=+@])")
+_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*", re.ASCII)  # far quicker to recognise than any number
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
@@ -28,7 +29,7 @@ def _escaped(value: Any) -> Any:
     if not isinstance(value, str | os.PathLike):
         return value
     text = str(value)
-    if cells.number(text, ".") is not None:
+    if _PLAIN_NUMBER.fullmatch(text) or cells.number(text, ".") is not None:
         return value
     return _FORMULA_START.sub(r"\1'", text)
 
