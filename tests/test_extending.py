@@ -12,7 +12,7 @@ from helpers import ROOT
 
 import oche
 import oche.estimators
-from oche.optimise.feasible import throw_constraints
+from oche.optimise.feasible import _kept_constraints
 from oche.optimise.limits import limit
 
 
@@ -43,7 +43,7 @@ def test_a_new_limit_is_kept(monkeypatch):
     task = oche.Task(controller={"keep_limits": True})
 
     def highest_tip():
-        throw_constraints.cache_clear()
+        _kept_constraints.cache_clear()
         policy = oche.train(task, steps=3, engine="compiled").policy
         log = oche.throw(task, policy, 100, engine="compiled")
         return np.median(log.release_position[:, 2])
@@ -55,7 +55,7 @@ def test_a_new_limit_is_kept(monkeypatch):
     try:
         assert highest_tip() < ceiling < without
     finally:
-        throw_constraints.cache_clear()
+        _kept_constraints.cache_clear()
 
 
 TRAINING_WITH_IT = """

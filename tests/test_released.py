@@ -29,6 +29,10 @@ for function, option in (
     ("Learner", "fit"),
 ):  # these now follow the problem; the programs' numbers hold them to their released values
     RECORDED["signatures"][function][option][1] = "None"
+for name in RECORDED:
+    if name.startswith("init, "):  # a robot's task file has no use for a body's keys
+        for key in ("sex", "height", "mass"):
+            del RECORDED[name]["file"]["arm"][key]
 LONG = ("commands", "init, untidy", "flags")
 
 # Processors round the noise differently in its seventh digit. Fits magnify that, and

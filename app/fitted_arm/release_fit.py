@@ -129,9 +129,8 @@ class _Fit:
             if not rounds_left:
                 break
             whiteners = _whiteners(covariances, weights)
-            _, x = min(
-                (self._most_probable(start, whiteners) for start in starts), key=itemgetter(0)
-            )
+            solutions = [self._most_probable(start, whiteners) for start in starts]
+            _, x = min(solutions, key=itemgetter(0))
             errors, jacobian = self._linearised(x)
             old_weights = weights
             weights = _robust_weights(errors, covariances)
