@@ -65,6 +65,7 @@ def test_without_feedback_the_torques_hand_over_to_set_points():
     assert "position control" in throw.doubts[0]
 
 
+@pytest.mark.long
 def test_a_throw_that_leaves_no_room_to_brake_is_changed_and_keeps_its_aim():
     """The elbow is at the end of its range at the latest release. PyBullet plays the table."""
     quiet = {"additive": [0.3, 0.2, 0.03], "multiplicative": 0.02, "release": 0.002}

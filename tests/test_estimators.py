@@ -115,6 +115,7 @@ def test_unbiased_on_the_cannon(method):
     assert z_scores(gradients(cannon, method, 1000, samples=30), exact, slack).max() < 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", UNBIASED, ids=str)
 @pytest.mark.parametrize("sensor", [0, 0.5])
 def test_unbiased_on_the_arm(method, sensor, task):

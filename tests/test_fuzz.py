@@ -104,6 +104,7 @@ def test_urdf_attributes(changes):
     use(lambda: oche.Task.from_text(PLAIN_TASK, text))
 
 
+@pytest.mark.long
 @settings(max_examples=400)
 @given(
     st.dictionaries(

@@ -382,6 +382,7 @@ def test_a_learner_takes_a_rounded_table_of_its_policy_but_not_twice(task):
         learner.tell(history)
 
 
+@pytest.mark.long
 def test_later_releases_than_the_tasks_do_not_change_the_task(task):
     steady = task.replace(noise={"release": 0.001})
     with pytest.warns(oche.OcheWarning, match="check noise.release"):

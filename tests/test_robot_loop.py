@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -139,7 +140,9 @@ def test_a_target_out_of_reach_is_called_so_with_the_farthest_throw(model, lab, 
         farthest, rel=0.07
     )
     nearer = turned(model, 0.93 * farthest / model.board.distance, 0)
-    oche.calibrate(folder / f"round{ROUNDS}", target=nearer, out=tmp_path / "nearer")
+    with warnings.catch_warnings(action="ignore"):  # so long a step may be called uncertain
+        found = oche.calibrate(folder / f"round{ROUNDS}", target=nearer, out=tmp_path / "nearer")
+    assert not any("out of reach" in doubt for doubt in found.doubts)
 
 
 @pytest.mark.long

@@ -49,11 +49,13 @@ def test_the_damped_step_solves_the_trust_region_problem(radius):
     assert step == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.long
 def test_weighted_surface_gets_under_20_cm_in_30_steps(task):
     assert 0.7 < held_out(task, task.initial_policy) < 0.8
     assert np.median(learnt(task, 15, estimator="weighted-surface", steps=30)) < 0.2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", [name for name in METHODS if name != "fitted-arm"])
 @pytest.mark.parametrize("optimizer", ["ascent", "adam"])
 def test_the_default_step_size_works(estimator, optimizer, task):

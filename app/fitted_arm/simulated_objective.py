@@ -47,8 +47,8 @@ class SimulatedObjective:
     """The mean squared miss of `throws` throws in each of `arms`, which are variants of `physics`.
 
     The darts leave `release_delay` seconds late. The `residual_model` adds its mean to the misses.
-    Its standard deviation, times `uncertainty_weight`, counts as one more miss. A `measured`
-    release corrects the motions, and adds its uncertainty and, if `cautious`, the cost of a step.
+    Its standard deviation, times `uncertainty_weight`, counts as one more miss. So does that of a
+    `measured` release, which also corrects the motions and, if `cautious`, adds the cost of a step.
     """
 
     def __init__(
@@ -207,7 +207,7 @@ class SimulatedObjective:
         misses, uncertainty = self._misses_and_uncertainty(policies)
         parts = [(self._root_weights * misses).reshape(len(policies), -1), uncertainty]
         if self._measured:
-            parts.append(self._measured.release_spread(policies))
+            parts.append(self._uncertainty_weight * self._measured.release_spread(policies))
             if self._cautious:
                 parts.append(self._measured.step_costs(policies))
         rows = np.column_stack(parts)
