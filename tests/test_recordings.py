@@ -62,7 +62,6 @@ def assert_same_motion(history, logs, tolerance=1e-5):
         assert abs(history.sample_q[throw, :, 3] - logged)[is_logged].max() < tolerance
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("recorder", RECORDERS)
 def test_each_export_gives_the_throws_of_the_clean_log(lab, logs, clean, recorder):
     (history,) = lab.read(lab.round0, *lab.export(logs, recorder))
