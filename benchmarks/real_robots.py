@@ -35,12 +35,12 @@ TUNING_PLANTS = range(1000, 1002)
 PEERS = {"broyden": Broyden, "aim-alone": AimAlone}
 METHODS = "calibrate", *PEERS
 SETTINGS = {
-    "broyden": {"speed_share": None, "coast": 0.12, "small_miss": 0.04, "longest_step": 0.4},
+    "broyden": {"speed_share": None, "coast": 0.06, "small_miss": 0.04, "longest_step": 0.4},
     "aim-alone": {"speed_share": 0.9, "small_miss": 0.04, "longest_step": 0.4},
 }
 """Chosen on the tuning plants of the position-controlled kinds."""
 ALTERNATIVES = {
-    "broyden": {"speed_share": (0.8,), "coast": (0.0, 0.06), "longest_step": (0.15,)},
+    "broyden": {"speed_share": (0.8,), "coast": (0.0, 0.12), "longest_step": (0.15,)},
     "aim-alone": {"speed_share": (0.8,), "small_miss": (0.025,), "longest_step": (0.15,)},
 }
 """What `--tune` tries instead, one setting at a time."""

@@ -83,8 +83,13 @@ def folder(tmp_path_factory):
 def arrays():
     task = oche.Task(controller={"dt": 0.004})
     history = oche.throw(task, task.initial_policy, 6)
-    # Throws leave this optional key out, but a user's log may hold it.
-    return vars(history) | {"dresponse_du": np.zeros_like(history.u)}
+    present = {key: value for key, value in vars(history).items() if value is not None}
+    # Throws leave these optional keys out, but a user's log may hold them.
+    return present | {
+        "dresponse_du": np.zeros_like(history.u),
+        "context": history.release_time,
+        "response_scale": 1.0,
+    }
 
 
 @settings(max_examples=400)
