@@ -28,7 +28,9 @@ _RAISED_SHOULDER = 0.2  # arm lengths above the floor, on that stand
 _RIM_HEIGHT = 0.15  # arm lengths above the base, or the shoulder's height if that is less
 _NEAREST_BOARD = 1.2  # arm lengths from the shoulder, so that the hand cannot touch it
 _USUAL_SHARE = 0.7  # of the farthest throw: where the target goes
+_SHARE_PAST_FINGERS = 0.6  # the same if the ball must clear fingers, which leaves less choice
 _LARGEST_SHARE = 0.9  # of the farthest throw: how far a bin may go, to be out of the arm's reach
+_LARGEST_TORQUE_SHARE = 0.8  # the same under a PD law, whose noise needs margins while it brakes
 _BEYOND_REACH = 1.05  # times the arm's reach
 _FARTHEST_BIN = 5  # times the arm's reach, or m for an arm that reaches under 1 m
 _REACH_POSES = 4000  # sampled to find the reach
@@ -161,8 +163,13 @@ def _bin_distance(thrower: Thrower, span: float) -> float:
     tips = chain.pose(chain.sample_poses(_REACH_POSES)).tip
     reach = tips[:, 0].max() - shoulder_x
     out_of_reach = _BEYOND_REACH * reach
-    ahead = (_SERVO_SHARE if thrower.takes_positions else _USUAL_SHARE) * span
-    if out_of_reach < _LARGEST_SHARE * span:
+    ahead = _USUAL_SHARE * span
+    if thrower.takes_positions:
+        ahead = _SERVO_SHARE * span
+    elif collision_model(thrower.file, chain).room_in_hand is not None:
+        ahead = _SHARE_PAST_FINGERS * span
+    largest_share = _LARGEST_SHARE if thrower.takes_positions else _LARGEST_TORQUE_SHARE
+    if out_of_reach < largest_share * span:
         ahead = max(ahead, out_of_reach)
     ahead = min(max(ahead, 0.0), _FARTHEST_BIN * max(reach, 1))
     return round(shoulder_x + ahead, 2)
