@@ -165,9 +165,11 @@ def fit_warnings(
 ) -> Iterator[str]:
     """Give each sign of a wrong model or log that a fit of the dynamics and the landings shows."""
     residuals = posterior.residuals
-    yield from _implausible_changes(unknowns, posterior.estimate, fits_poorly(residuals))
     scatter = posterior.estimate.scatter
     miss_sd = np.sqrt(min(batch.miss_variance.mean() for batch in residuals))
+    # A poor fit inflates the noise, and has a warning of its own.
+    noise_matters = miss_sd > _LARGE_SCATTER and not fits_poorly(residuals)
+    yield from _implausible_changes(unknowns, posterior.estimate, noise_matters)
     matters = scatter > _LARGE_SCATTER_SHARE * miss_sd
     weights = np.concatenate([batch.weights for batch in residuals])
     yield from landing_warnings(scatter if matters else 0.0, weights)
@@ -175,12 +177,11 @@ def fit_warnings(
 
 
 def _implausible_changes(
-    unknowns: Unknowns, estimate: MapEstimate, poor_fit: bool
+    unknowns: Unknowns, estimate: MapEstimate, noise_matters: bool
 ) -> Iterator[str]:
     kinds = list(dict.fromkeys(unknowns.kinds[abs(estimate.x) > IMPLAUSIBLE_X]))
     torque_noise = estimate.noise[:-1]
-    # A poor fit inflates the noise, and has a warning of its own.
-    if torque_noise.max() > np.log(_IMPLAUSIBLE_NOISE_FACTOR) and not poor_fit:
+    if noise_matters and torque_noise.max() > np.log(_IMPLAUSIBLE_NOISE_FACTOR):
         kinds.append("noise")
     if kinds:
         yield (
